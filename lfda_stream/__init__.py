@@ -1,0 +1,1 @@
+"""Find satellite and meteor trails in sky-survey images."""

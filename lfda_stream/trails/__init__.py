@@ -1,0 +1,1 @@
+"""The Trail record, and what is done with one: measure, vet, link, classify, write tables."""
