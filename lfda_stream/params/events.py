@@ -1,0 +1,23 @@
+"""Parameters of linking, following and classifying trails."""
+
+from dataclasses import dataclass
+
+from lfda_stream.params.spec import parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventParams:
+    """From trails to the objects that drew them."""
+
+    max_gap_s: float = parameter(300.0, "Longest wait between two exposures of one object, s", low=0)
+    max_gap_deg: float = parameter(
+        3.0, "Longest unseen stretch between two pieces of one path, degrees", low=0, high=30
+    )
+    max_bend: float = parameter(0.003, "How far a path may stray from its great circle, radians", low=0, high=0.1)
+    false_follow_rate: float = parameter(
+        1e-4, "Chance that noise passes for a trail along one predicted path", low=1e-12, high=0.1
+    )
+    aperture_m: float = parameter(0.0, "Diameter of the telescope's pupil, m; 0 for unknown (SDSS is built in)", low=0)
+    obstruction_m: float = parameter(0.0, "Diameter of the pupil's central obstruction, m", low=0)
+    max_meteor_km: float = parameter(300.0, "Nearer objects are meteors, and farther ones satellites, km", low=50)
+    min_classify_snr: float = parameter(20.0, "A trail of lower signal-to-noise ratio is of unknown kind", low=0)
