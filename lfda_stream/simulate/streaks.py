@@ -1,0 +1,127 @@
+"""A trail of known brightness and shape, drawn into any image."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtr
+
+from lfda_stream.arrays import Image, Vector
+from lfda_stream.simulate.camera import MIRROR_RADIUS_M, OBSTRUCTION_RADIUS_M
+from lfda_stream.simulate.geometry import Point, Shape, near_line, span_inside, step
+from lfda_stream.simulate.sources import FWHM_PER_SIGMA, WING_RADIUS_IN_FWHM, WING_SHARE
+from lfda_stream.trails.trail import Trail
+
+SAMPLE_PX = 0.02  # spacing of the tabulated cross-section
+WING_REACH_IN_FWHM = 40
+
+
+@dataclass(frozen=True)
+class TrueTrail:
+    """What was drawn: the ends inside the frame, and the peak and the summed flux in image units."""
+
+    x1: float
+    y1: float
+    x2: float
+    y2: float
+    peak: float
+    fwhm_px: float
+    flux: float
+
+    @property
+    def length_px(self) -> float:
+        """The distance between the ends."""
+        return math.hypot(self.x2 - self.x1, self.y2 - self.y1)
+
+    def offset_px(self, found: Trail) -> float:
+        """How far from the true line the farther end of `found` lies."""
+        return max(abs(across) for _, across in self._ends_of(found))
+
+    def matches(self, found: Trail) -> bool:
+        """Whether `found` runs within a FWHM (at least 5 px) of this trail for half of its length or more."""
+        (first, first_across), (last, last_across) = sorted(self._ends_of(found))
+        shared = np.clip([first, last], 0, self.length_px)
+        offsets = np.interp(shared, [first, last], [first_across, last_across])
+        return bool(shared[1] - shared[0] >= self.length_px / 2 and np.abs(offsets).max() <= max(self.fwhm_px, 5))
+
+    def _ends_of(self, found: Trail) -> list[Point]:
+        """The ends of `found`, as distances along and across this trail."""
+        dx, dy = (self.x2 - self.x1) / self.length_px, (self.y2 - self.y1) / self.length_px
+        ends = [(found.x1 - self.x1, found.y1 - self.y1), (found.x2 - self.x1, found.y2 - self.y1)]
+        return [(x * dx + y * dy, y * dx - x * dy) for x, y in ends]
+
+
+def add_trail(
+    image: Image,
+    start: Point,
+    end: Point,
+    *,
+    peak: float,
+    seeing_px: float = 3.5,
+    defocus_px: float = 0.0,
+    blink_period_px: float | None = None,
+    wings: bool = False,
+) -> tuple[Image, TrueTrail]:
+    """Return a float32 copy of `image` with a trail in it, and that trail's truth.
+
+    Parameters
+    ----------
+    start, end : (x, y)
+        They may lie outside the image, but the trail must cross it.
+    peak : float
+        The highest value of the cross-section, in image units.
+    seeing_px : float
+        FWHM of the Gaussian that blurs the trail.
+    defocus_px : float
+        Outer diameter of the defocused pupil, a ring with the proportions of the SDSS telescope's.
+    blink_period_px : float, optional
+        The trail is lit for the first half of each period.
+    wings : bool
+        Give the trail the faint wings that simulated stars have.
+    """
+    length = math.dist(start, end)
+    direction = ((end[0] - start[0]) / length, (end[1] - start[1]) / length)
+    first, last = _part_inside(image.shape, start, direction, length)
+    offsets, profile = cross_section(seeing_px, defocus_px, wings=wings)
+    pixels, along, across = near_line(image.shape, start, direction, offsets[-1])
+    lit = _lit_share(along, length, seeing_px / FWHM_PER_SIGMA, blink_period_px)
+    light = peak * lit * np.interp(across, offsets, profile, left=0, right=0)
+    result = np.array(image, dtype=np.float32)
+    result[pixels] += light
+    fwhm = 2 * float(offsets[profile >= 0.5][-1]) + SAMPLE_PX
+    ends = *step(start, direction, first), *step(start, direction, last)
+    return result, TrueTrail(*ends, peak=peak, fwhm_px=fwhm, flux=float(light.sum()))
+
+
+def cross_section(seeing_px: float, defocus_px: float = 0.0, *, wings: bool = False) -> tuple[Vector, Vector]:
+    """Distances from a trail's middle, and its brightness there with a maximum of 1 (arXiv:1707.07223)."""
+    half = math.ceil((defocus_px / 2 + seeing_px * (WING_REACH_IN_FWHM if wings else 2.5)) / SAMPLE_PX)
+    offsets = np.arange(-half, half + 1) * SAMPLE_PX
+    outer = max(defocus_px / 2, SAMPLE_PX / 2)
+    inner = outer * OBSTRUCTION_RADIUS_M / MIRROR_RADIUS_M
+    pupil = np.sqrt(np.maximum(outer**2 - offsets**2, 0)) - np.sqrt(np.maximum(inner**2 - offsets**2, 0))
+    profile = gaussian_filter1d(pupil, seeing_px / FWHM_PER_SIGMA / SAMPLE_PX, mode="constant", truncate=6)
+    if wings:
+        # Wings that fall as r^-3 sum along a line to a Lorentzian.
+        lorentzian = 1 / (1 + (offsets / (WING_RADIUS_IN_FWHM * seeing_px)) ** 2)
+        spread = np.convolve(lorentzian - lorentzian[0], pupil[np.abs(offsets) <= outer], mode="same")
+        profile = (1 - WING_SHARE) * profile / profile.sum() + WING_SHARE * spread / spread.sum()
+    return offsets, profile / profile.max()
+
+
+def _part_inside(shape: Shape, start: Point, direction: Point, length: float) -> tuple[float, float]:
+    enters, leaves = span_inside(shape, start, direction)
+    first, last = max(enters, 0), min(leaves, length)
+    if first >= last:
+        raise ValueError(f"a trail from {start} to {step(start, direction, length)} misses an image of shape {shape}")
+    return first, last
+
+
+def _lit_share(along: Vector, length: float, sigma: float, period: float | None) -> Vector:
+    """The light curve, between 0 and 1, with each switching on and off blurred by the seeing."""
+    lit = ndtr(along / sigma) - ndtr((along - length) / sigma)
+    if period is None:
+        return lit
+    from_flash = np.abs((along + period / 4) % period - period / 2)
+    return lit * ndtr((period / 4 - from_flash) / sigma)
