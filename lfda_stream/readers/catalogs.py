@@ -1,0 +1,186 @@
+"""Find a frame's catalogue, and place its objects on the frame."""
+
+import math
+import os
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from lfda_stream import sky
+from lfda_stream.arrays import Vector
+from lfda_stream.errors import InputError
+from lfda_stream.frame import FrameInfo, Objects
+from lfda_stream.readers import sdss
+from lfda_stream.readers.columns import Columns, damaged, parse_mapping
+from lfda_stream.readers.fits import plain_name
+from lfda_stream.readers.masks import make_objects
+from lfda_stream.readers.tables import read_columns
+from lfda_stream.readers.text import unreadable
+
+_ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
+_ENDINGS += (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
+_MARGIN_PX = 60  # an object this far outside the frame can still reach into it
+_MIN_PIXELS_A_STAR = 100  # no more stars are kept than could ever be masked
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The objects of a catalogue that lie on one frame. Without any, the frame's sources are found in its pixels."""
+
+    objects: Objects
+    kind: str = "image"
+    warnings: tuple[str, ...] = ()
+
+
+def _nothing(*warnings: str) -> Placed:
+    return Placed(make_objects(), warnings=tuple(f"{text}; sources were found in the image" for text in warnings))
+
+
+def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[int, int]) -> Placed:
+    """Read the catalogue that `ReadOptions` name for a frame. `detector` is its place from 1, and the file's count."""
+    path = None if catalog.lower() == "none" else _find(info, Path(catalog) if catalog else None)
+    if path is None:
+        return _nothing(f"{catalog} has no catalogue for it") if catalog and catalog.lower() != "none" else _nothing()
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise _for_frame(info, unreadable(path, error)) from error
+    loaded = _load(path, columns, bool(_sdss_name(info)), (status.st_size, status.st_mtime_ns))
+    if isinstance(loaded, InputError):
+        raise _for_frame(info, loaded)
+    if loaded is None:
+        return _nothing()
+    if loaded.kind == "stars" and not info.wcs:
+        return _nothing(f"it has no WCS by which to place {path.name}")
+    objects = loaded.on_frame(info, detector)
+    x, y = objects[:, :2].T
+    if not np.any((x > -1) & (x < info.width) & (y > -1) & (y < info.height)):
+        return _nothing(f"the catalogue {path.name} misses the image altogether")
+    lost = f"{loaded.unplaced} rows of {path.name} have no position and were left out"
+    return Placed(objects, loaded.kind, (lost,) if loaded.unplaced else ())
+
+
+def _for_frame(info: FrameInfo, error: InputError) -> InputError:
+    return InputError(f"{info.source} has an unreadable catalogue. {error}", "unreadable catalogue")
+
+
+def _sdss_name(info: FrameInfo) -> sdss.SdssName | None:
+    return sdss.SdssName(info.run, info.camcol, info.field, info.band) if info.run >= 0 else None
+
+
+def _find(info: FrameInfo, given: Path | None) -> Path | None:
+    name, image = _sdss_name(info), Path(info.path)
+    if given and not given.is_dir():
+        another_field = name and sdss.is_photoobj_name(given.name) and not given.name.startswith(name.photoobj_name)
+        if not another_field:
+            return given
+        given = given.parent
+    if given:
+        stem = Path(plain_name(info.source)).stem
+        for path in (given / (stem + ending) for ending in _ENDINGS):
+            beside = plain_name(path.name) == plain_name(info.source) and given.samefile(image.parent)
+            if not beside and os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
+                return path
+    return sdss.find_photoobj(image, name, given) if name else None
+
+
+class _PhotoObj:
+    kind, unplaced = "photoobj", 0
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+
+    def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
+        band, columns = sdss.BANDS.index(info.band), self.columns
+        visits = columns["NOBSERVE"] - columns["NDETECT"] if {"NOBSERVE", "NDETECT"} <= columns.keys() else None
+        objects = make_objects(
+            x=columns["COLC"][:, band] - 0.5,  # SDSS puts the first pixel's centre at 0.5
+            y=columns["ROWC"][:, band] - 0.5,
+            mag=columns["PSFMAG"][:, band],
+            radius=columns["PETROTH90"][:, band],
+            misses=0 if visits is None else visits[:, 0],
+            **dict(zip(sdss.BANDS, columns["PSFMAG"].T, strict=True)),
+        )
+        return _near(objects, info)
+
+
+class _Stars:
+    kind = "stars"
+
+    def __init__(self, columns: Columns) -> None:
+        from scipy.spatial import KDTree
+
+        placed = np.isfinite(columns["ra"]) & np.isfinite(columns["dec"])
+        self.unplaced = np.count_nonzero(~placed)
+        mag = columns["mag"][placed] if "mag" in columns else np.full(placed.sum(), np.nan)
+        self.mag = np.where(np.abs(mag) < 50, mag, np.nan)  # 99 and -9999 stand for none
+        self.tree = KDTree(sky.to_vectors(columns["ra"][placed], columns["dec"][placed]), balanced_tree=False)
+
+    def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
+        radius = math.radians(info.radius_deg + _MARGIN_PX * info.pixel_scale / 3600)
+        near = np.array(self.tree.query_ball_point(sky.to_vectors(info.ra, info.dec), radius, return_sorted=True), int)
+        x, y = sky.vectors_to_pixel(info.wcs, self.tree.data[near])
+        order = np.argsort(self.mag[near], kind="stable")
+        objects = _near(make_objects(x=x[order], y=y[order], mag=self.mag[near][order]), info)
+        return objects[: 1000 + info.width * info.height // _MIN_PIXELS_A_STAR]
+
+
+class _SExtractor:
+    kind = "sextractor"
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+        self.unplaced = np.count_nonzero(~(np.isfinite(columns["x"]) & np.isfinite(columns["y"])))
+
+    def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
+        here = self._rows_of(*detector)
+        absent = np.full(here.sum(), np.nan)
+        x, y, mag, radius, major, minor, elongation, petrosian, half_light = (
+            self.columns[name][here] if name in self.columns else absent
+            for name in ("x", "y", "mag", "radius", "major", "minor", "elongation", "petrosian", "half_light")
+        )
+        with np.errstate(all="ignore"):
+            # SExtractor's Petrosian and Kron radii count in major axes; three of those hold an object's visible light.
+            for guess in (petrosian * major, 3 * major, 2 * half_light):
+                radius = np.where(radius > 0, radius, guess)
+            elongation = np.where(np.isnan(elongation), major / minor, elongation)
+        return _near(make_objects(x=x - 1, y=y - 1, mag=mag, radius=radius, elongation=elongation), info)
+
+    def _rows_of(self, place: int, count: int) -> Vector:
+        """The rows of one detector: by EXT_NUMBER, by table, or by the NUMBER that starts anew with each."""
+        everything = np.ones(len(self.columns["x"]), bool)
+        if count == 1:
+            return everything
+        if "extension" in self.columns:
+            parts = np.unique(self.columns["extension"], return_inverse=True)[1] + 1
+            return (parts if parts.max() == count else self.columns["extension"]) == place
+        parts = np.cumsum(self.columns.get("number", everything) == 1)
+        return parts == place if parts[-1] == count else everything
+
+
+def _near(objects: Objects, info: FrameInfo) -> Objects:
+    size = np.array([info.width, info.height])
+    return objects[(np.abs(objects[:, :2] - size / 2) < size / 2 + _MARGIN_PX).all(axis=1)]
+
+
+@lru_cache(maxsize=2)
+def _load(
+    path: Path, mapping: str, for_sdss: bool, version: tuple[int, int]
+) -> _PhotoObj | _Stars | _SExtractor | InputError | None:
+    """A catalogue, or None for an empty one. An error is returned, so that it too is found only once."""
+    try:
+        if for_sdss and sdss.is_photoobj(path):
+            columns = sdss.read_photoobj(path)
+            return _PhotoObj(columns) if columns else None
+        columns = read_columns(path, parse_mapping(mapping))
+        if not any(len(column) for column in columns.values()):
+            return None
+        if "ra" not in columns:
+            return _SExtractor(columns)
+        if np.any(np.abs(columns["dec"]) > 90) or np.any(np.abs(columns["ra"]) > 360):
+            raise damaged(path, "its RA and Dec are not degrees, or are swapped")
+        return _Stars(columns)
+    except InputError as error:
+        return error

@@ -1,0 +1,160 @@
+"""From a FITS file to its frames, each with its facts and its mask."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lfda_stream import sky
+from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Flags
+from lfda_stream.errors import InputError
+from lfda_stream.frame import Frame, FrameInfo
+from lfda_stream.params.masks import MaskParams
+from lfda_stream.readers import sdss, times
+from lfda_stream.readers.catalogs import place_objects
+from lfda_stream.readers.columns import parse_mapping
+from lfda_stream.readers.fits import FitsFile, Hdu
+from lfda_stream.readers.header import Header
+from lfda_stream.readers.masks import draw_objects
+from lfda_stream.readers.pixels import Planes, is_image
+from lfda_stream.readers.roles import Roles, exposed_section, flagged, parse_choice
+from lfda_stream.readers.wcs import wcs_cards
+
+# MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
+_ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How files are read, in the user's words."""
+
+    catalog: str = ""  # a file or a folder; "none" for no catalogue; "" to look for each SDSS frame's photoObj
+    columns: str = ""  # names for a catalogue's columns: "ra=RAJ2000,dec=DEJ2000,mag=Gmag"
+    hdu: str = ""  # numbers, ranges and names: "1,3-5,SCI"; "" for every image of the sky
+
+    def check(self) -> None:
+        """Raise an `InputError` for what would fail with every file."""
+        parse_mapping(self.columns)
+        parse_choice(self.hdu)
+        if self.catalog.lower() not in ("", "none") and not Path(self.catalog).exists():
+            message = f"The catalogue {self.catalog} does not exist. Give a file, a folder or none."
+            raise InputError(message, "missing catalogue")
+
+
+def read_frames(
+    path: str | Path,
+    options: ReadOptions = ReadOptions(),
+    params: MaskParams = MaskParams(),  # noqa: B008
+) -> Iterator[Frame]:
+    """Each image of the sky in a file, one at a time; none if it holds only tables, weights or the like."""
+    with FitsFile(path) as file:
+        roles = Roles(file)
+        for hdu in roles.chosen(options.hdu):
+            yield from _frames_of(roles, hdu, options, params)
+
+
+def read_image(path: str | Path, hdu: int, plane: int = 0) -> NDArray[Any]:
+    """The pixels alone of a frame that was read before."""
+    with FitsFile(path) as file:
+        if hdu < len(file.hdus) and is_image(file.hdus[hdu]):
+            planes = _planes(file, file.hdus[hdu])
+            if plane < planes.count:
+                return planes.image(plane)
+    raise InputError(f"{path} no longer has plane {plane} in HDU {hdu}. Ingest it again.", "changed file")
+
+
+def _planes(file: FitsFile, hdu: Hdu) -> Planes:
+    return Planes(file, hdu, hdu.header.inheriting(file.hdus[0].header) if hdu.number else hdu.header)
+
+
+def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams) -> Iterator[Frame]:
+    planes = _planes(roles.file, hdu)
+    info = _describe(planes)
+    detectors = roles.by_role["sky"] if hdu in roles.by_role["sky"] else [hdu]
+    placed = place_objects(info, options.catalog, options.columns, (detectors.index(hdu) + 1, len(detectors)))
+    info = _warned(replace(info, mask_kind=placed.kind), *placed.warnings)
+    quality = {
+        role: _planes(roles.file, other) for role in ("weight", "flags") if (other := roles.companion(hdu, role))
+    }
+    for plane in range(planes.count):
+        image = planes.image(plane)
+        invalid, doubts = _invalid(image, planes.header, quality, plane)
+        mask = invalid * np.uint8(INVALID)
+        if placed.kind == "image":
+            from lfda_stream.search import source_mask
+
+            mask |= source_mask(image, invalid if invalid.any() else None) * np.uint8(IMAGE_SOURCE)
+        draw_objects(mask, placed.objects, info, params)
+        del invalid  # not to be held while the caller works on a very large frame
+        yield Frame(_warned(_of_plane(info, planes, plane), *doubts), image, mask, placed.objects)
+
+
+def _describe(planes: Planes) -> FrameInfo:
+    file, header = planes.file, planes.header
+    start, end = times.exposure_window(header)
+    facts = {"band": _band(header), "mjd_start": start, "mjd_end": end, "zero_point": _zero_point(header)}
+    doubts = list(file.warnings)
+    try:
+        if wcs := wcs_cards(header, planes.axes):
+            facts |= {"wcs": wcs, **sky.footprint(wcs, planes.shape)}
+    except (ValueError, KeyError, MemoryError) as error:  # wcslib reports some bad cards as a lack of memory
+        doubts.append(f"its WCS was not used: {str(error).strip().splitlines()[-1].rstrip('.')}")
+    path = Path(file.path)
+    info = FrameInfo(
+        source=path.name,
+        path=str(path.absolute()),
+        hdu=planes.hdu.number,
+        height=planes.shape[0],
+        width=planes.shape[1],
+        header=header.cards,
+        **facts | sdss.frame_facts(file, header),  # type: ignore[arg-type]
+    )
+    return _warned(info, *doubts)
+
+
+def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
+    if planes.count == 1:
+        return info
+    start, end = times.plane_window(planes.header, planes.steps, plane, planes.count)
+    return replace(info, plane=plane, mjd_start=start, mjd_end=end)
+
+
+def _warned(info: FrameInfo, *warnings: str) -> FrameInfo:
+    return replace(info, warnings="\n".join([*info.warnings.splitlines(), *warnings]))
+
+
+def _invalid(image: NDArray[Any], header: Header, quality: dict[str, Planes], plane: int) -> tuple[Flags, list[str]]:
+    """The pixels that are not numbers, lie in the overscan, have no weight or are flagged; and what was doubtful."""
+    invalid = np.ones(image.shape, bool)
+    exposed = exposed_section(header, (image.shape[0], image.shape[1]))
+    invalid[exposed] = ~np.isfinite(image[exposed])
+    doubts = []
+    for role, planes in quality.items():
+        if planes.shape != image.shape:
+            continue
+        values = planes.image(plane % planes.count)
+        bad = flagged(values, planes.header) if role == "flags" else ~(values > 0)
+        if bad is None:
+            doubts.append(f"HDU {planes.hdu.number} flags nearly every pixel and was not used")
+        else:
+            invalid |= bad
+    return invalid, doubts
+
+
+def _band(header: Header) -> str:
+    """The filter's short name: DECam, for one, writes "g DECam SDSS c0001 4720.0 1520.0"."""
+    name = header.text("FILTER", "FILTER1", "FILTER01", "FILTNAM", "FILTNAME", "BAND")
+    return name.split()[0] if re.match(r"\w+ DECam ", name) else name
+
+
+def _zero_point(header: Header) -> float:
+    if header.text("BUNIT").lower().startswith(("nanomagg", "nmgy")):
+        return 22.5
+    if header.number("FLUXMAG0") > 1:
+        return 2.5 * math.log10(header.number("FLUXMAG0"))
+    return next((value for key in _ZERO_POINT_KEYS if 0 < (value := header.number(key)) < 50), math.nan)

@@ -1,0 +1,130 @@
+"""From an HDU's bytes to two-dimensional images of physical values."""
+
+import io
+import math
+import re
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lfda_stream.readers.fits import BLOCK, DTYPES, FitsFile, Hdu
+from lfda_stream.readers.header import CARD, Header
+from lfda_stream.readers.times import CADENCE_KEYS, is_time_axis
+
+_COLOUR_AXIS = re.compile(r"RGB|COLOU?R|BAND|FILTER|WAVE|AWAV|FREQ|VELO|VRAD|VOPT|FELO|ENER|STOKES", re.IGNORECASE)
+_TILE_KEYS = re.compile(
+    r"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|T(TYPE|FORM)\d+|THEAP"
+    r"|Z(IMAGE|CMPTYPE|BITPIX|NAXIS\d*|TILE\d+|NAME\d+|VAL\d+|QUANTIZ|DITHER0|BLANK|SCALE|ZERO)"
+)
+
+
+def is_image(hdu: Hdu) -> bool:
+    """Whether an HDU holds pixels in two dimensions or more."""
+    return len(hdu.axes) >= 2 and all(hdu.axes)
+
+
+class Planes:
+    """The images of one HDU: one, or one for each step of a time cube.
+
+    `axes` are the FITS numbers of the axes along x and y, and `steps` is that of the axis through the planes, if any.
+    """
+
+    def __init__(self, file: FitsFile, hdu: Hdu, header: Header) -> None:
+        self.file, self.hdu, self.header = file, hdu, header
+        lengths = dict(enumerate(hdu.axes, start=1))
+        long = [axis for axis in lengths if lengths[axis] > 1]
+        self.interleaved = len(long) == 3 and lengths[long[0]] == 3 and min(lengths[axis] for axis in long[1:]) > 4
+        flat = [axis for axis in lengths if axis not in long]
+        self.axes = sorted([*long[self.interleaved :], *flat][:2])
+        self.shape = lengths[self.axes[1]], lengths[self.axes[0]]
+        others = [axis for axis in long if axis not in self.axes]
+        coloured = bool(others) and (self.interleaved or _is_colour(header, others[0], lengths[others[0]]))
+        self.colours = lengths[others.pop(0)] if coloured else 1
+        self.steps = others[0] if others else 0
+        self.count = math.prod(lengths[axis] for axis in others)
+
+    def image(self, plane: int) -> NDArray[Any]:
+        """One plane; of a colour cube, the mean of its colours."""
+        if self.colours == 1:
+            return self._values(plane, 1).reshape(self.shape)
+        if self.interleaved:
+            layers: Any = self._values(0, self.colours).reshape(-1, self.colours).T
+        else:
+            layers = (self._values(plane * self.colours + colour, 1) for colour in range(self.colours))
+        total = np.zeros(math.prod(self.shape))
+        with np.errstate(all="ignore"):
+            for layer in layers:
+                total += layer
+            total /= self.colours
+            return total.astype(np.result_type(layer, np.float32)).reshape(self.shape)
+
+    def _values(self, first: int, count: int) -> NDArray[Any]:
+        pixels = math.prod(self.shape)
+        if self.hdu.tiled:
+            stored = self._untiled[first * pixels :][: count * pixels]
+        else:
+            dtype = np.dtype(DTYPES[self.hdu.bitpix])
+            size = pixels * dtype.itemsize
+            stored = self.file.read(self.hdu, first * size, count * size).view(dtype)
+            if not dtype.isnative:
+                stored = stored.byteswap(inplace=True).view(dtype.newbyteorder("="))
+        return _physical(stored, self.hdu.header)
+
+    @cached_property
+    def _untiled(self) -> NDArray[Any]:
+        from astropy.io import fits
+
+        # Only the cards that the decompression needs are passed on, so that a malformed one elsewhere does no harm.
+        text = self.hdu.header.cards
+        cards = [text[at : at + CARD] for at in range(0, len(text), CARD)]
+        extension = [card for card in cards if _TILE_KEYS.fullmatch(card[:8].strip())]
+        primary = [f"{key:8}= {value:>20}" for key, value in (("SIMPLE", "T"), ("BITPIX", 8), ("NAXIS", 0))]
+        parts = [_header_bytes(primary), _header_bytes(extension), self.file.read(self.hdu), bytes(BLOCK)]
+        try:
+            with (
+                warnings.catch_warnings(action="ignore"),
+                fits.open(io.BytesIO(b"".join(parts)), do_not_scale_image_data=True) as hdus,
+            ):
+                data = hdus[1].data
+                return data.astype(data.dtype.newbyteorder("="), copy=False).reshape(math.prod(self.hdu.axes))
+        except Exception as error:  # each of the codecs fails in its own way
+            raise self.file.damaged(self.hdu.number, f"the compressed tiles do not unpack ({error})") from error
+
+
+def _header_bytes(cards: list[str]) -> bytes:
+    text = "".join(card.ljust(CARD) for card in [*cards, "END"])
+    return (text + " " * (-len(text) % BLOCK)).encode()
+
+
+def _is_colour(header: Header, axis: int, length: int) -> bool:
+    if is_time_axis(header, axis):
+        return False
+    if _COLOUR_AXIS.match(header.text(f"CTYPE{axis}")):
+        return True
+    return length == 3 and not header.text(*CADENCE_KEYS)
+
+
+def _physical(stored: NDArray[Any], header: Header) -> NDArray[Any]:
+    """Apply BZERO, BSCALE and BLANK, in the smallest type that loses nothing. `stored` may be overwritten."""
+    scale, zero = header.number("BSCALE", default=1) or 1, header.number("BZERO", default=0)
+    whole = stored.dtype.kind in "iu"
+    blank = header.integer("BLANK") if whole else None
+    blanks = stored == blank if blank is not None else np.False_
+    if scale == 1 and not blanks.any():
+        if zero == 0:
+            return stored
+        sign_bit = 2 ** (8 * stored.itemsize - 1)
+        if whole and zero == (sign_bit if stored.dtype.kind == "i" else -sign_bit):
+            bits = stored.view(f"u{stored.itemsize}")
+            bits ^= sign_bit
+            return bits if zero > 0 else bits.view("i1")
+    exact = stored.itemsize <= 2 and scale % 1 == zero % 1 == 0 and abs(scale) * 2**15 + abs(zero) <= 2**24
+    values = stored.astype(np.float32 if exact else np.float64)
+    with np.errstate(all="ignore"):
+        values *= scale
+        values += zero
+    values[blanks] = np.nan
+    return values
