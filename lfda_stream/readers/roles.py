@@ -29,9 +29,9 @@ _TYPE_KEYS = ("EXTTYPE", "HDUCLAS2", "PRODTYPE")
 _SIDE_FILE = re.compile(r"\.(weight|wht|invvar|flag|flags|bpm|rms|unc)\.f(its?|ts)\b", re.IGNORECASE)
 _SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
 
-# Pipelines also flag what they detected or took for a cosmic ray, which includes trails.
+# Pipelines also flag what they detected or took for a cosmic ray, which includes trails. HST does so from 512 up.
 _BAD_NAMED_BITS = ("MP_BAD", "MP_SAT", "MP_NO_DATA")
-_BAD_BITS = {"HST": 4095, "JWST": 1}
+_BAD_BITS = {"HST": 511, "JWST": 1}
 _MAX_FLAGGED_SHARE = 0.9
 
 

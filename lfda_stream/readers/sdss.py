@@ -22,6 +22,7 @@ FIELD_ROWS: Final = 1361  # a frame has 128 more, which the next one repeats
 FRAME_SHAPE: Final = (1489, 2048)
 EXPOSURE_S: Final = 53.907456
 ROW_TIME_S: Final = 0.026322
+CAMCOL_ARCSEC: Final = 25.1 * 60  # from one camera column to the next, towards larger x
 APERTURE_M: Final = 2.5
 OBSTRUCTION_M: Final = 1.17
 RERUN: Final = "301"
