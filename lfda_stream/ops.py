@@ -1,0 +1,161 @@
+"""The array operations of Bektešević & Vinković (2017, MNRAS 471, 2626), each pure and vectorised over a tile."""
+
+import math
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import Image, Image8, Mask, Vector
+
+CONTOUR_MODES = {"list": cv2.RETR_LIST, "external": cv2.RETR_EXTERNAL, "ccomp": cv2.RETR_CCOMP, "tree": cv2.RETR_TREE}
+CONTOUR_METHODS = {
+    "none": cv2.CHAIN_APPROX_NONE,
+    "simple": cv2.CHAIN_APPROX_SIMPLE,
+    "tc89_l1": cv2.CHAIN_APPROX_TC89_L1,
+    "tc89_kcos": cv2.CHAIN_APPROX_TC89_KCOS,
+}
+HOUGH_ANGLES = 180
+
+
+def to_uint8(tile: Image, mask: Mask, min_flux: float = 0.0, add_flux: float = 0.0) -> Image8:
+    """Zero what is masked or below `min_flux`, add `add_flux` to the rest, and round to 8 bits."""
+    return _to_uint8(tile, mask, np.float32(min_flux), np.float32(add_flux))
+
+
+@njit(cache=True, nogil=True)
+def _to_uint8(tile: Image, mask: Mask, min_flux: np.float32, add_flux: np.float32) -> Image8:
+    # One sweep; the same steps in numpy make four whole-frame temporaries.
+    result = np.empty(tile.shape, np.uint8)
+    for y in range(tile.shape[0]):
+        for x in range(tile.shape[1]):
+            value = tile[y, x]
+            kept = (value >= min_flux) & (value > 0) & (mask[y, x] == 0)
+            result[y, x] = np.rint(min(value + add_flux, np.float32(255))) if kept else np.float32(0)
+    return result
+
+
+def equalize(image: Image8) -> Image8:
+    """Spread the values that occur over the whole 8-bit range."""
+    return cv2.equalizeHist(image)
+
+
+def erode(image: Image8, side_px: int) -> Image8:
+    """The minimum under a square kernel."""
+    return cv2.erode(image, np.ones((side_px, side_px), np.uint8))
+
+
+def dilate(image: Image8, side_px: int) -> Image8:
+    """The maximum under a square kernel."""
+    return cv2.dilate(image, np.ones((side_px, side_px), np.uint8))
+
+
+def edges(image: Image8) -> Image8:
+    """Canny's edges, with the widest hysteresis."""
+    return cv2.Canny(image, 0, 255)
+
+
+def contours(edge_image: Image8, mode: str, method: str) -> Sequence[Vector]:
+    """The outlines of the edges, each an array of points."""
+    return cv2.findContours(edge_image, CONTOUR_MODES[mode], CONTOUR_METHODS[method])[0]
+
+
+def elongated_rectangles(outlines: Sequence[Vector], min_side_px: float, min_elongation: float) -> Vector:
+    """The minimum-area rectangles that could be part of a line, as corners of shape (rectangle, 4, 2)."""
+    corners = []
+    for rectangle in map(cv2.minAreaRect, outlines):
+        short, long = sorted(rectangle[1])
+        if short > min_side_px and long / short > min_elongation:
+            corners.append(cv2.boxPoints(rectangle))
+    return np.array(corners, np.float32).reshape(-1, 4, 2)
+
+
+def draw_rectangles(rectangles: Vector, shape: tuple[int, ...]) -> Image8:
+    """An empty image with the rectangles filled in."""
+    image = np.zeros(shape, np.uint8)
+    for corners in rectangles.astype(np.int32):
+        cv2.fillPoly(image, [corners], (255,))  # one call for all would leave their overlaps empty
+    return image
+
+
+def hough_votes(image: Image8, step_px: float) -> Image:
+    """Count the lit pixels on each line, as [theta in degrees, r]. The middle column is r = 0.
+
+    The counts are those of `cv2.HoughLines`, which votes pixel by pixel and hides its accumulator. Dilated
+    images are made of long runs of lit pixels, and voting run by run is several times faster.
+    """
+    # OpenCV adds its angles up in single precision; doing the same puts every pixel in the same bin.
+    steps = np.full(HOUGH_ANGLES, math.pi / HOUGH_ANGLES, np.float32)
+    steps[0] = 0
+    theta = np.cumsum(steps).astype(np.float64)
+    cos, sin = ((f(theta) * (np.float32(1) / np.float32(step_px))).astype(np.float32) for f in (np.cos, np.sin))
+    return _vote(_runs(image), cos, sin, math.ceil(math.hypot(*image.shape) / step_px) + 1)
+
+
+@njit(cache=True, nogil=True)
+def _runs(image: Image8) -> Vector:
+    """Rows of (y, first x, last x) for each horizontal run of lit pixels."""
+    runs = []
+    for y in range(image.shape[0]):
+        row = image[y]
+        any_lit = np.uint8(0)
+        for x in range(row.size):
+            any_lit |= row[x]
+        x = 0 if any_lit else row.size
+        while x < row.size:
+            if row[x]:
+                first = x
+                while x < row.size and row[x]:
+                    x += 1
+                runs.append((y, first, x - 1))
+            x += 1
+    table = np.empty((len(runs), 3), np.int32)
+    for index, run in enumerate(runs):
+        table[index] = run
+    return table
+
+
+@njit(cache=True, nogil=True)
+def _vote(runs: Vector, cos: Vector, sin: Vector, middle: int) -> Image:
+    votes = np.zeros((cos.size, 2 * middle + 1), np.int32)
+    for angle in range(cos.size):
+        slope, counts = cos[angle], votes[angle]
+        direction = 1 if slope > 0 else -1
+        px_per_bin = 1.0 / slope
+        for run in range(len(runs)):
+            x, last = np.int64(runs[run, 1]), np.int64(runs[run, 2])
+            base = np.float32(runs[run, 0]) * sin[angle]
+            r, last_r = _bin(x, slope, base), _bin(last, slope, base)
+            while r != last_r:
+                # Guess where the run leaves this bin, then let the exact rounding settle it.
+                leave = max(x, int((r + 0.5 * direction - base) * px_per_bin))
+                while leave > x and _bin(leave - 1, slope, base) != r:
+                    leave -= 1
+                while _bin(leave, slope, base) == r:
+                    leave += 1
+                counts[middle + r] += leave - x
+                x, r = leave, r + direction
+            counts[middle + r] += last - x + 1
+    return votes
+
+
+@njit(cache=True, inline="always")
+def _bin(x: int, slope: np.float32, base: np.float32) -> int:
+    return int(np.rint(np.float32(x) * slope + base))
+
+
+def strongest_lines(votes: Image, step_px: float, count: int) -> Vector:
+    """Rows of (r, theta) for the highest local maxima of `hough_votes`, ties broken as OpenCV does."""
+    around = np.pad(votes, 1)
+    peak = (votes > 1) & (votes > around[1:-1, :-2]) & (votes >= around[1:-1, 2:])
+    peak &= (votes > around[:-2, 1:-1]) & (votes >= around[2:, 1:-1])
+    angle, r = np.nonzero(peak)
+    best = np.argsort(-votes[angle, r], kind="stable")[:count]
+    return np.column_stack([(r[best] - votes.shape[1] // 2) * step_px, angle[best] * math.pi / HOUGH_ANGLES])
+
+
+def unwrap_lines(lines: Vector, theta: float) -> Vector:
+    """Write each (r, theta) in the form nearest to `theta`: (r, t) and (-r, t + pi) are one line."""
+    turns = np.rint((lines[:, 1] - theta) / math.pi)
+    return np.column_stack([np.where(turns % 2, -lines[:, 0], lines[:, 0]), lines[:, 1] - turns * math.pi])

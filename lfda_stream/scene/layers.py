@@ -1,0 +1,67 @@
+"""The image at several scales, each with its sources masked, its sky removed and its noise known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfda_stream.arrays import Flags, Image
+from lfda_stream.scene import sky
+from lfda_stream.scene.segment import Segment
+from lfda_stream.scene.sources import SMOOTHED_NOISE, find_sources, smooth
+from lfda_stream.scene.strip import Strip, gather
+
+STEPS = (2, 4, 8, 16)
+CLIP_SIGMA = 3.0  # what is left of a star then adds little to a sum
+MIN_BINS = 24  # across the image: fewer leave no room for sky beside a trail
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The image binned by `step`, for trails 1.5 to 3.5 bins wide. Values are in units of a pixel's noise."""
+
+    step: int
+    value: Image
+    weight: Image  # inverse variance as measured at this scale, so with clutter and correlated noise; 0 if masked
+
+    def to_pixels(self, point: complex) -> complex:
+        return point * self.step + (self.step - 1) / 2 * (1 + 1j)
+
+    def strip(self, segment: Segment, reach_px: float, along_px: float) -> Strip:
+        across_px = self.step / 2
+        return gather(
+            self.value, self.weight, self.step, segment, reach_px=reach_px, along_px=along_px, across_px=across_px
+        )
+
+
+def build_layers(flat: Image, usable: Flags) -> list[Layer]:
+    """Layers from the image binned by two, without its broad sky. `usable` leaves out its sources."""
+    value, share = flat, usable.astype(np.float32)
+    layers = [_flatten(value, share, STEPS[0])]
+    for step in STEPS[1:]:
+        if min(value.shape) < 2 * MIN_BINS:
+            break
+        value, share = sky.shrink(value * share, 2), sky.shrink(share, 2)
+        value = sky.ratio(value, share)
+        # Faint galaxies and the wings of stars become compact at a coarser scale.
+        share[find_sources(value, share > 0, 1 / step).footprint(value.shape)] = 0
+        layers.append(_flatten(value, share, step))
+    return layers
+
+
+def _flatten(value: Image, share: Image, step: int) -> Layer:
+    """`share` is the usable part of each bin."""
+    detail = value - sky.local_sky(value, share)
+    cell = max(8, 64 // step)
+    # A trail is a few bins wide, so the noise that matters is what smoothing on that scale leaves.
+    noise = np.nan_to_num(sky.noise_cells(smooth(detail * np.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
+    noise = np.maximum(noise, max(float(np.median(noise)), 0.8 / step))
+    root_weight = sky.enlarge(1 / noise, cell, value.shape)
+    weight = root_weight**2 * share
+    light = np.clip(detail * root_weight, -CLIP_SIGMA, CLIP_SIGMA) * root_weight * share
+    # Among faint stars the mean lies above the median, and a line through them would add up the difference.
+    mean = sky.local_mean(light, weight)
+    light -= mean * weight
+    detail -= mean
+    detail -= sky.banding(light, weight, 1)
+    detail -= sky.banding(light, weight, 0)
+    return Layer(step, detail, weight)

@@ -1,0 +1,74 @@
+"""The width of the stars."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import Flags, Image, Vector
+
+FWHM_PER_SIGMA = 2.3548
+MIN_STARS = 3
+MAX_STARS = 80
+
+
+def measure_seeing(image: Image, binned: Image, valid: Flags) -> float:
+    """The FWHM in px of the Gaussian that best fits the stars; NaN without stars."""
+    peaks = _isolated_peaks(binned, valid)
+    peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")][: 4 * MAX_STARS]
+    peaks = peaks[:: max(1, len(peaks) // MAX_STARS)]
+    widths = np.array([_gaussian_fwhm(image, 2 * x + 0.5, 2 * y + 0.5) for x, y, _ in peaks])
+    widths = np.sort(widths[np.isfinite(widths)])
+    if widths.size < MIN_STARS:
+        return math.nan
+    # Stars all have one width, while galaxies and blends spread upwards from it: take the densest third.
+    count = max(MIN_STARS, widths.size // 3)
+    first = int(np.argmin(widths[count - 1 :] / widths[: widths.size - count + 1]))
+    return float(np.median(widths[first : first + count]))
+
+
+@njit(cache=True, nogil=True)
+def _isolated_peaks(binned: Image, valid: Flags) -> Vector:
+    """Rows of (x, y, height) for the peaks that stand 8 sigma above all of eight points about 10 px away."""
+    found = []
+    for y in range(6, binned.shape[0] - 6):
+        for x in range(6, binned.shape[1] - 6):
+            top = binned[y, x]
+            if top - binned[y, x + 5] < 8 or not valid[y, x]:
+                continue
+            around, is_peak = -math.inf, True
+            for dy in range(-1, 2):
+                for dx in range(-1, 2):
+                    if dx or dy:
+                        around = max(around, binned[y + 5 * dy, x + 5 * dx])
+                        is_peak &= valid[y + dy, x + dx] and binned[y + dy, x + dx] < top
+            if is_peak and top - around >= 8:
+                found.append((float(x), float(y), top - around))
+    table = np.empty((len(found), 3))
+    for index, peak in enumerate(found):
+        table[index] = peak
+    return table
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _gaussian_fwhm(image: Image, x: float, y: float) -> float:
+    """Moments under a Gaussian window that adapts to the star. NaN for hot pixels and what is not round."""
+    reach = 12
+    left, top = int(x) - reach, int(y) - reach
+    stamp = image[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
+    base = np.median(np.concatenate((stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1])))
+    x, y, variance, xx, yy, xy = x - left, y - top, 2.25, 0.0, 0.0, 0.0
+    for _ in range(12):
+        dx, dy = np.arange(stamp.shape[1]) - x, np.arange(stamp.shape[0]) - y
+        across, down = np.exp(-(dx**2) / (2 * variance)), np.exp(-(dy**2) / (2 * variance))
+        total = mean_x = mean_y = xx = yy = xy = 0.0
+        for row in range(dy.size):
+            for column in range(dx.size):
+                light = (stamp[row, column] - base) * down[row] * across[column]
+                total += light
+                mean_x, mean_y = mean_x + light * dx[column], mean_y + light * dy[row]
+                xx, yy, xy = xx + light * dx[column] ** 2, yy + light * dy[row] ** 2, xy + light * dx[column] * dy[row]
+        x, y, variance = x + mean_x / total, y + mean_y / total, (xx + yy) / total  # a matched window halves it
+        if not 0.25 < variance < (reach / 2) ** 2:
+            return math.nan
+    return FWHM_PER_SIGMA * math.sqrt(variance) if math.hypot(xx - yy, 2 * xy) < 0.4 * (xx + yy) else math.nan

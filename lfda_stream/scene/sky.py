@@ -1,0 +1,162 @@
+"""Robust estimates of sky and noise, and the binning that they work on."""
+
+import math
+
+import cv2
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import INVALID, Flags, Image, Mask, Vector
+
+MAD_TO_SIGMA = 1.4826
+BRIGHTEST = 1e8  # in units of the noise; keeps squares inside float32
+
+
+def robust_sigma(values: Vector) -> float:
+    """The standard deviation of the bulk of values that scatter about zero."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def level_and_noise(image: Image, mask: Mask) -> tuple[float, float]:
+    """The typical value and the noise of a pixel, from a sample of rows. The noise is 0 if most have none.
+
+    Differences of nearby pixels do not see gradients and halos. They are two pixels apart, so that a colour
+    camera's mosaic does not count as noise either.
+    """
+    every = max(1, image.size // 60_000)
+    rows = np.where(mask[::every] & INVALID, np.nan, image[::every]).astype(np.float64)
+    rows[np.isinf(rows)] = np.nan
+    left, middle, right = rows[:, :-2], rows[:, 1:-1], rows[:, 2:]
+    flat = (left == middle) & (middle == right)
+    padding = flat[:, 3:] & flat[:, :-3] & flat[:, 1:-2] & flat[:, 2:-1]  # six equal pixels in a row
+    steps = (right - left)[:, 3:]
+    known = np.isfinite(steps)
+    noisy = known & ~padding
+    if not known.any():
+        return 0.0, 0.0
+    if noisy.sum() < 0.1 * known.sum():
+        return float(np.median(right[:, 3:][known])), 0.0
+    level, steps = float(np.median(right[:, 3:][noisy])), np.abs(steps[noisy])
+    # A clipped mean square, as the median of whole-numbered pixels moves only in whole steps.
+    sigma = float(np.quantile(steps, 0.68)) or float(steps.mean())
+    for _ in range(2):
+        sigma = math.sqrt(np.mean(steps[steps <= 3.5 * sigma] ** 2)) or sigma
+    return level, sigma / math.sqrt(2)
+
+
+@njit(cache=True, nogil=True)
+def bin_pixels(image: Image, mask: Mask, level: float, noise: float) -> tuple[Image, Flags]:
+    """Means of 2 x 2 pixels above `level` in units of `noise`, and which of them hold only valid pixels."""
+    height, width = image.shape[0] // 2, image.shape[1] // 2
+    binned, valid = np.empty((height, width), np.float32), np.empty((height, width), np.bool_)
+    for y in range(height):
+        upper, lower, upper_bits, lower_bits = image[2 * y], image[2 * y + 1], mask[2 * y], mask[2 * y + 1]
+        for x in range(width):
+            total = (upper[2 * x] + upper[2 * x + 1]) + (lower[2 * x] + lower[2 * x + 1])
+            bits = upper_bits[2 * x] | upper_bits[2 * x + 1] | lower_bits[2 * x] | lower_bits[2 * x + 1]
+            value = (total * 0.25 - level) * (1 / noise)
+            good = (abs(value) < np.inf) & (bits & INVALID == 0)
+            valid[y, x] = good
+            binned[y, x] = max(min(value, BRIGHTEST), -BRIGHTEST) if good else 0.0
+    return binned, valid
+
+
+def shrink(image: Image, factor: int) -> Image:
+    """Means of square blocks. Blocks that overhang the edge count the overhang as zero."""
+    overhang = [-size % factor for size in image.shape]
+    if any(overhang):
+        image = cv2.copyMakeBorder(image, 0, overhang[0], 0, overhang[1], cv2.BORDER_CONSTANT, value=0)
+    return cv2.resize(image, (image.shape[1] // factor, image.shape[0] // factor), interpolation=cv2.INTER_AREA)
+
+
+def enlarge(cells: Image, factor: int, shape: tuple[int, ...]) -> Image:
+    """Interpolate between the centres of blocks: the way back from `shrink`."""
+    return cv2.resize(cells, None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)[: shape[0], : shape[1]]
+
+
+def double(image: Image) -> Image:
+    """Repeat each bin over its 2 x 2 pixels."""
+    return cv2.resize(image, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+
+
+def ratio(top: Image, bottom: Image) -> Image:
+    """`top / bottom`, and zero where `bottom` is."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def fill_gaps(cells: Image, known: Flags) -> Image:
+    """Give unknown cells the mean of the nearest known ones."""
+    if known.all() or not known.any():
+        return np.where(known, cells, np.float32(0))
+    count = shrink(known.astype(np.float32), 2)
+    coarse = fill_gaps(ratio(shrink(np.where(known, cells, np.float32(0)), 2), count), count > 0)
+    return np.where(known, cells, enlarge(coarse, 2, cells.shape))
+
+
+@njit(cache=True, nogil=True)
+def _cell_medians(image: Image, usable: Flags, cell: int, stride: int) -> Image:
+    """The median of every `stride`-th usable pixel in each cell; NaN where there are few."""
+    rows, columns = -(-image.shape[0] // cell), -(-image.shape[1] // cell)
+    medians = np.full((rows, columns), np.nan, np.float32)
+    values = np.empty(cell * cell, np.float32)
+    for row in range(rows):
+        for column in range(columns):
+            count = 0
+            for y in range(row * cell, min((row + 1) * cell, image.shape[0]), stride):
+                for x in range(column * cell, min((column + 1) * cell, image.shape[1]), stride):
+                    values[count] = image[y, x]
+                    count += usable[y, x]
+            if count >= 8:
+                medians[row, column] = middle(values[:count])
+    return medians
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def middle(values: Vector) -> float:
+    """The upper median, by counting: for a few dozen values that is faster than selection, which branches."""
+    below = np.int32(values.size // 2)
+    best = np.float32(-3e38)
+    for candidate in values:
+        smaller = np.int32(0)
+        for index in range(values.size):
+            smaller += np.int32(values[index] < candidate)
+        best = max(best, candidate) if smaller <= below else best
+    return float(best)
+
+
+def broad_sky(binned: Image, valid: Flags) -> Image:
+    """The sky on scales of 300 px and more, which even the widest trail leaves alone."""
+    cell = 32
+    medians = _cell_medians(binned, valid, cell, 4)
+    smooth = cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5)
+    return enlarge(smooth, cell, binned.shape)
+
+
+def local_sky(value: Image, weight: Image) -> Image:
+    """The median over 20 x 20 bins. It follows halos and steps, but not a line up to 6 bins wide."""
+    cell = 4
+    cell_weight = shrink(weight, cell)
+    means = ratio(shrink(value * weight, cell), cell_weight)
+    medians = cv2.medianBlur(fill_gaps(means, cell_weight > 0), 5)
+    return enlarge(cv2.blur(medians, (3, 3)), cell, value.shape)
+
+
+def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
+    """The scatter of `detail` about zero in each cell and its neighbours. NaN where it has none to measure."""
+    medians = _cell_medians(np.abs(detail), usable, cell, max(1, cell // 10))
+    known = medians > 0
+    return MAD_TO_SIGMA * cv2.medianBlur(fill_gaps(medians, known), 3) if known.any() else medians * np.nan
+
+
+def banding(light: Image, weight: Image, axis: int) -> Image:
+    """The offset of each row (`axis=1`) or column, limited to the usual size, so that a trail along one stays."""
+    total = cv2.reduce(weight, axis, cv2.REDUCE_SUM)
+    offsets = ratio(cv2.reduce(light, axis, cv2.REDUCE_SUM), total)
+    limit = 3 * robust_sigma(offsets[total > 0])
+    return np.clip(offsets, -limit, limit)
+
+
+def local_mean(light: Image, weight: Image) -> Image:
+    """The weighted mean over 72 x 72 bins."""
+    cell = 8
+    return enlarge(ratio(*(cv2.blur(shrink(each, cell), (9, 9)) for each in (light, weight))), cell, light.shape)

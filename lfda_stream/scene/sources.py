@@ -1,0 +1,165 @@
+"""Find stars, galaxies and other compact things, and tell them from the knots of a trail."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import Flags, Image, Vector
+from lfda_stream.scene import sky
+
+MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
+RING_RADII = 3 * 1.27 ** np.arange(20) - 1.5  # bins, from 1.5 to 280
+RING_POINTS = np.exp(2j * np.pi * (np.arange(15) + 0.25) / 15)
+RIDGE_DIRECTIONS = np.exp(1j * np.pi * np.arange(30) / 30)
+SMOOTHING = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)  # near a star's own profile, in bins
+SMOOTHED_NOISE = float((SMOOTHING**2).sum())  # what is left of unit white noise
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Peaks of an image, in the units of its pixels."""
+
+    position: Vector  # x + iy
+    radius: Vector  # where its light has faded into the sky
+    height: Vector  # negative for a hole, as in a difference image
+    on_ridge: Vector  # the light goes on in some direction, as a trail's does
+
+    def footprint(self, shape: tuple[int, ...]) -> Flags:
+        """The pixels within the radius of any peak that is not on a ridge."""
+        compact = ~self.on_ridge
+        return _paint_discs(shape[0], shape[1], self.position[compact], self.radius[compact])
+
+
+def smooth(image: Image) -> Image:
+    return cv2.sepFilter2D(image, -1, SMOOTHING, SMOOTHING)
+
+
+def find_sources(flat: Image, usable: Flags, white_noise: float, *, crowding_counts: bool = False) -> Sources:
+    """Find the peaks and holes of an image whose broad sky is gone and whose unusable pixels are zero."""
+    smoothed = smooth(flat)
+    detail = smoothed - cv2.blur(smoothed, (15, 15))
+    cell = 32
+    # The plain mean rings around bright things, so the lower cells tell the noise best.
+    cells = np.nan_to_num(sky.noise_cells(detail, usable, cell))
+    white = white_noise * SMOOTHED_NOISE
+    noise = np.maximum(cv2.erode(cells, np.ones((3, 3), np.uint8)), max(0.8 * white, float(np.quantile(cells, 0.25))))
+    if crowding_counts and _is_crowded(detail, usable):
+        noise = np.minimum(noise, 2 * white)
+    x, y, radius, height, on_ridge = _examine_peaks(smoothed, detail, usable, noise, cell).T
+    return Sources(x + 1j * y, radius, height, on_ridge > 0)
+
+
+def _is_crowded(detail: Image, usable: Flags) -> bool:
+    """Whether the scatter is that of stars, which is lopsided, and not that of noise, which is not."""
+    sample = detail[::7, ::7][usable[::7, ::7]]
+    low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99]) if sample.size else (0, 0, 0)
+    return bool(high - middle > 1.5 * (middle - low))
+
+
+@njit(cache=True, nogil=True)
+def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, cell: int) -> Vector:
+    found = []
+    ring, levels = np.empty(RING_POINTS.size, np.float32), np.empty(RING_RADII.size)
+    for y in range(image.shape[0]):
+        for column in range(noise.shape[1]):
+            sigma = noise[y // cell, column]
+            for x in range(column * cell, min((column + 1) * cell, image.shape[1])):
+                if abs(detail[y, x]) < 3 * sigma or not usable[y, x]:
+                    continue
+                sign = 1.0 if detail[y, x] > 0 else -1.0
+                if not _is_peak(image, x, y, sign):
+                    continue
+                centre = complex(x, y)
+                last = _descend(image, centre, sign, sigma, ring, levels)
+                base = levels[last + 1]
+                height = sign * image[y, x] - base
+                # Ripples on top of something bright are its own shot noise.
+                if height < MIN_CONTRAST * sigma or height < 0.15 * abs(base):
+                    continue
+                on_ridge = sign > 0 and _has_ridge(image, centre, _radius_at(levels, base + height / 2), base, height)
+                found.append((float(x), float(y), RING_RADII[last], sign * height, 1.0 * on_ridge))
+    table = np.empty((len(found), 5))
+    for index, peak in enumerate(found):
+        table[index] = peak
+    return table
+
+
+@njit(cache=True, inline="always")
+def _is_peak(image: Image, x: int, y: int, sign: float) -> bool:
+    for row in range(max(y - 1, 0), min(y + 2, image.shape[0])):
+        for column in range(max(x - 1, 0), min(x + 2, image.shape[1])):
+            if sign * image[row, column] > sign * image[y, x]:
+                return False
+    return True
+
+
+@njit(cache=True, inline="always")
+def _sample(image: Image, point: complex) -> float:
+    x, y = int(point.real + 1.5) - 1, int(point.imag + 1.5) - 1
+    return image[y, x] if 0 <= x < image.shape[1] and 0 <= y < image.shape[0] else math.nan
+
+
+@njit(cache=True, nogil=True)
+def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vector, levels: Vector) -> int:
+    """Fill `levels` with the medians of ever wider rings, and return the ring at which they stop falling.
+
+    A median does not see a trail or a neighbour that crosses the ring, so neither makes a source larger.
+    """
+    for index in range(RING_RADII.size):
+        count = 0
+        for point in RING_POINTS:
+            ring[count] = sign * _sample(image, centre + RING_RADII[index] * point)
+            count += not math.isnan(ring[count])
+        levels[index] = sky.middle(ring[:count]) if count else levels[index - 1]
+        if index >= 2:
+            fall = levels[index - 2] - levels[index]
+            if fall < min(1.5 * sigma, 0.4 * (sign * _sample(image, centre) - levels[index])):
+                return index - 1
+    return RING_RADII.size - 2
+
+
+@njit(cache=True, inline="always")
+def _radius_at(levels: Vector, level: float) -> float:
+    ring = 0
+    while levels[ring] > level:
+        ring += 1
+    if ring == 0:
+        return RING_RADII[0]
+    share = (levels[ring - 1] - level) / (levels[ring - 1] - levels[ring])
+    return RING_RADII[ring - 1] + share * (RING_RADII[ring] - RING_RADII[ring - 1])
+
+
+@njit(cache=True, nogil=True)
+def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float) -> bool:
+    """Whether the light keeps about half its height over 8 half-light radii of some line through the centre."""
+    span = 10
+    shares = np.empty(2 * span + 1)
+    for direction in RIDGE_DIRECTIONS:
+        step = direction * 8 * half_radius / span
+        first, last = span, span
+        shares[span] = 0.8
+        for side in (-1, 1):
+            for index in range(1, span + 1):
+                share = (_sample(image, centre + side * index * step) - base) / height
+                if not 0.12 < share < 3:  # far more is a brighter neighbour's light
+                    break
+                shares[span + side * index] = min(share, 0.8)
+                first, last = min(first, span + side * index), max(last, span + side * index)
+        for start in range(first, last - span + 1):
+            if shares[start : start + span + 1].mean() > 0.53:
+                return True
+    return False
+
+
+@njit(cache=True, nogil=True)
+def _paint_discs(height: int, width: int, centres: Vector, radii: Vector) -> Flags:
+    painted = np.zeros((height, width), np.bool_)
+    for index in range(centres.size):
+        x, y, radius = int(centres[index].real), int(centres[index].imag), radii[index]
+        for row in range(max(y - int(radius), 0), min(y + int(radius) + 1, height)):
+            reach = int(math.sqrt(radius**2 - (row - y) ** 2))
+            painted[row, max(x - reach, 0) : x + reach + 1] = True
+    return painted

@@ -1,0 +1,126 @@
+"""The pixels near a line, gathered into cells along and across it."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import Image, Vector
+from lfda_stream.scene.seeing import FWHM_PER_SIGMA
+from lfda_stream.scene.segment import Segment
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """Weighted sums as [along, across]. Each pixel falls in one cell, so the cells' errors are independent."""
+
+    light: Image  # sum of weight * value
+    weight: Image
+    moment: Vector  # sum of weight * distance across the line, for each column of cells
+    along_px: float
+    across_px: float
+
+    @property
+    def centre(self) -> int:
+        """The column of cells on the line itself."""
+        return self.light.shape[1] // 2
+
+    @property
+    def along(self) -> Vector:
+        return (np.arange(self.light.shape[0]) + 0.5) * self.along_px
+
+    @property
+    def across(self) -> Vector:
+        return (np.arange(self.light.shape[1]) - self.centre) * self.across_px
+
+    def matched(self, fwhm_px: float) -> tuple[Image, Image]:
+        """Light and weight under a Gaussian profile centred on each cell.
+
+        Their ratio is the peak brightness of a trail there, and the weight is its inverse variance.
+        """
+        sigma = fwhm_px / FWHM_PER_SIGMA / self.across_px
+        reach = math.ceil(2.5 * sigma)
+        profile = gaussian(np.arange(-reach, reach + 1) * self.across_px, fwhm_px)
+        return _correlate(self.light, profile), _correlate(self.weight, profile**2)
+
+    def on_line(self, fwhm_px: float, offset: float = 0.0) -> tuple[Vector, Vector]:
+        """One column of `matched`."""
+        profile = gaussian(self.across - offset, fwhm_px)
+        return self.light @ profile, self.weight @ profile**2
+
+
+def gaussian(offsets: Vector, fwhm: float) -> Vector:
+    return np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / fwhm) ** 2)
+
+
+def significance(light: Image, weight: Image) -> Image:
+    """Weighted sums in units of their noise; zero without data."""
+    return light / np.sqrt(np.maximum(weight, 1e-12))
+
+
+def _correlate(cells: Image, kernel: Vector) -> Image:
+    return cv2.sepFilter2D(cells, -1, kernel, np.ones(1), borderType=cv2.BORDER_CONSTANT)
+
+
+def gather(
+    value: Image, weight: Image, step: int, segment: Segment, *, reach_px: float, along_px: float, across_px: float
+) -> Strip:
+    """Gather an image binned by `step`. The weights may be binned by two more than the values."""
+    cells_along = max(1, round(segment.length / along_px))
+    along_px = segment.length / cells_along
+    shape = (cells_along, 2 * math.ceil(reach_px / across_px) + 1)
+    light, total, moment = np.zeros(shape), np.zeros(shape), np.zeros(shape[1])
+    start = (segment.start - (step - 1) / 2 * (1 + 1j)) / step
+    _gather(value, weight, start, segment.direction, along_px / step, across_px / step, light, total, moment)
+    return Strip(light, total, moment * across_px, along_px, across_px)
+
+
+@njit(cache=True, inline="always")
+def _row_span(first: float, last: float, at_zero: float, slope: float, low: float, high: float) -> tuple[float, float]:
+    """Narrow [first, last] to the x at which `at_zero + slope * x` lies between `low` and `high`."""
+    if abs(slope) < 1e-9:
+        return (first, last) if low <= at_zero <= high else (1.0, 0.0)
+    one, other = (low - at_zero) / slope, (high - at_zero) / slope
+    return max(first, min(one, other)), min(last, max(one, other))
+
+
+@njit(cache=True, nogil=True)
+def _gather(
+    value: Image,
+    weight: Image,
+    start: complex,
+    direction: complex,
+    along: float,
+    across: float,
+    light: Image,
+    total: Image,
+    moment: Vector,
+) -> None:
+    shift = 0 if weight.shape == value.shape else 1
+    rows, columns = light.shape
+    du, dt = direction.real / along, -direction.imag / across
+    for y in range(weight.shape[0] << shift):
+        origin = (complex(0, y) - start) * direction.conjugate()
+        u0, t0 = origin.real / along, origin.imag / across + columns / 2
+        first, last = _row_span(0.0, (weight.shape[1] << shift) - 1.0, u0, du, 0.0, rows)
+        first, last = _row_span(first, last, t0, dt, 0.0, columns)
+        if first > last:
+            continue
+        for x in range(math.ceil(first), int(last) + 1):
+            w = weight[y >> shift, x >> shift]
+            if w > 0:
+                t = t0 + dt * x
+                row, column = min(int(u0 + du * x), rows - 1), min(int(t), columns - 1)
+                light[row, column] += w * np.float64(value[y, x])
+                total[row, column] += w
+                moment[column] += w * (t - columns / 2)
+
+
+def erase(image: Image, step: int, segment: Segment, low_px: float, high_px: float) -> None:
+    """Zero the bins between two distances across a segment."""
+    corners = np.array([segment.point(u, t) for u, t in ((0, low_px), (0, high_px))])
+    corners = np.concatenate([corners, corners[::-1] + segment.end - segment.start])
+    corners = (corners - (step - 1) / 2 * (1 + 1j)) / step
+    cv2.fillConvexPoly(image, np.rint(corners.view(float).reshape(4, 2) * 16).astype(np.int32), (0,), shift=4)

@@ -1,0 +1,104 @@
+"""The paper's bright and dim passes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lfda_stream import ops
+from lfda_stream.arrays import Image, Image8, Mask, Vector
+from lfda_stream.params.search import BrightParams, DimParams, LineParams
+
+
+@dataclass(frozen=True, eq=False)
+class PaperPass:
+    """One pass over one tile. Each stage is computed when first asked for.
+
+    So `detect`, which asks only for `rejected_by`, stops at the first failed check, and `stages` gets
+    every array from the same code.
+    """
+
+    name: str
+    enhanced: dict[str, Image8]  # the steps up to the paper's "processed image", in order
+    params: LineParams
+
+    @property
+    def processed(self) -> Image8:
+        return self.enhanced["dilated"]
+
+    @cached_property
+    def edges(self) -> Image8:
+        return ops.edges(self.processed)
+
+    @cached_property
+    def rectangles(self) -> Vector:
+        outlines = ops.contours(self.edges, self.params.contours_mode, self.params.contours_method)
+        return ops.elongated_rectangles(outlines, self.params.min_side_px, self.params.min_elongation)
+
+    @cached_property
+    def rectangle_image(self) -> Image8:
+        return ops.draw_rectangles(self.rectangles, self.processed.shape)
+
+    @cached_property
+    def rectangle_votes(self) -> Image:
+        return ops.hough_votes(self.rectangle_image, self.params.hough_step_px)
+
+    @cached_property
+    def processed_votes(self) -> Image:
+        return ops.hough_votes(self.processed, self.params.hough_step_px)
+
+    @cached_property
+    def rectangle_lines(self) -> Vector:
+        return ops.strongest_lines(self.rectangle_votes, self.params.hough_step_px, self.params.lines_in_set)
+
+    @cached_property
+    def processed_lines(self) -> Vector:
+        return ops.strongest_lines(self.processed_votes, self.params.hough_step_px, self.params.lines_in_set)
+
+    @cached_property
+    def rejected_by(self) -> str:
+        """The first check that fails, or nothing. The sparse rectangle image goes first: it is the cheaper."""
+        if not len(self.rectangles):
+            return "no_rectangles"
+        if not _agree(self.rectangle_lines, self.params) or not _agree(self.processed_lines, self.params):
+            return "theta_spread"
+        return compare_sets(self.processed_lines, self.rectangle_lines, self.params)
+
+
+def _agree(lines: Vector, params: LineParams) -> bool:
+    return len(lines) > 0 and np.ptp(ops.unwrap_lines(lines, lines[0, 1])[:, 1]) <= params.max_theta_spread
+
+
+def compare_sets(lines: Vector, others: Vector, params: LineParams) -> str:
+    """The check that two sets of (r, theta) fail, if their mean lines differ."""
+    theta = lines[0, 1]
+    r_gap, theta_gap = np.abs(ops.unwrap_lines(lines, theta).mean(0) - ops.unwrap_lines(others, theta).mean(0))
+    if theta_gap > params.max_theta_gap:
+        return "theta_gap"
+    return "r_gap" if r_gap > params.max_r_gap_px else ""
+
+
+def bright_pass(tile: Image, mask: Mask, params: BrightParams) -> PaperPass:
+    """Keep what survives rounding to 8 bits, and thicken it."""
+    converted = ops.to_uint8(tile, mask)
+    equalized = ops.equalize(converted)
+    dilated = ops.dilate(equalized, params.dilate_px)
+    return PaperPass("bright", {"converted": converted, "equalized": equalized, "dilated": dilated}, params)
+
+
+def dim_pass(tile: Image, mask: Mask, params: DimParams) -> PaperPass:
+    """Lift faint pixels into 8 bits, then remove the noise that came up with them."""
+    converted = ops.to_uint8(tile, mask, params.min_flux, params.add_flux)
+    equalized = ops.equalize(converted)
+    # The kernels differ on purpose: erosion leaves a dim trail as scattered blobs, which must be rejoined.
+    eroded = ops.erode(equalized, params.erode_px)
+    dilated = ops.dilate(eroded, params.dilate_px)
+    steps = {"converted": converted, "equalized": equalized, "eroded": eroded, "dilated": dilated}
+    return PaperPass("dim", steps, params)
+
+
+def paper_passes(tile: Image, mask: Mask, bright: BrightParams, dim: DimParams) -> Iterator[PaperPass]:
+    """Both passes in the paper's order. The dim one is not begun until it is asked for."""
+    yield bright_pass(tile, mask, bright)
+    yield dim_pass(tile, mask, dim)

@@ -1,0 +1,104 @@
+"""A fast Radon transform that reports its peaks at every length.
+
+The transform is the dyadic one of Götz & Druckmüller (1996) and Brady (1998): a line is the sum of its two halves.
+The halves are short lines themselves, so searching them costs little more (Nir, Zackay & Ofek 2018, AJ 156, 229).
+It is written here because no library gives those partial sums, and in 16-bit integers, which halve the memory
+traffic that bounds it.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from lfda_stream.arrays import Image, Vector
+
+MAX_ROWS = 1024
+UNIT = 6  # the integer that stands for one sigma
+LIMIT = np.iinfo(np.int16).max // MAX_ROWS  # the largest that MAX_ROWS of can be added
+
+
+def steep_lines(rows: Image, threshold: float, shortest: int) -> Vector:
+    """Rows of (S/N, x1, y1, x2, y2) for the peaks among lines within 45 degrees of a column.
+
+    `rows` is int16 with a noise of `UNIT`. Lines span `shortest` rows, twice that, and so on.
+    """
+    height, width = rows.shape
+    size = 1 << (height - 1).bit_length()
+    buffers = np.empty((2, size, width + size), np.int16)
+    rightward = _transform(rows, buffers, threshold, shortest)
+    leftward = _transform(np.ascontiguousarray(rows[::-1]), buffers, threshold, shortest)
+    leftward[:, 2::2] = height - 1 - leftward[:, 2::2]
+    return np.concatenate([rightward, leftward])
+
+
+@njit(cache=True, nogil=True)
+def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> Vector:
+    """Row `top + shift` of a level holds, at x, the sum along the line that ends at x having moved right by `shift`."""
+    height, width = rows.shape
+    halves, wholes = buffers[0], buffers[1]
+    for y in range(height):
+        _copy(rows[y], halves[y, :width])
+    peaks = [(0.0, 0.0, 0.0, 0.0, 0.0) for _ in range(0)]
+    straddling = np.empty(buffers.shape[2], np.int16)
+    half = 1
+    while half < height:
+        searched = 2 * half >= shortest
+        # Every other pair of halves straddles two whole lines; searching it too catches trails that do.
+        for top in range(0, height, half if searched else 2 * half):
+            kept, paired = top % (2 * half) == 0, top + half < height
+            if not kept and not paired:
+                continue
+            for shift in range(2 * half):
+                part = shift // 2
+                sums = (wholes[top + shift] if kept else straddling)[: width + shift]
+                upper = halves[top + part, : width + part]
+                _join(upper, halves[top + half + part, : width + part] if paired else upper[:0], sums)
+                if searched and paired:
+                    _note_peaks(sums, top, 2 * half, shift, height, threshold, peaks)
+        halves, wholes, half = wholes, halves, 2 * half
+    table = np.empty((len(peaks), 5))
+    for index, peak in enumerate(peaks):
+        table[index] = peak
+    return table
+
+
+@njit(cache=True, inline="always")
+def _copy(source: Vector, target: Vector) -> None:
+    for x in range(source.size):  # numba's slice assignment is several times slower
+        target[x] = source[x]
+
+
+@njit(cache=True, inline="always")
+def _join(upper: Vector, lower: Vector, sums: Vector) -> None:
+    """Add `lower`, set against the left of `sums`, and `upper`, set against its right."""
+    gap = sums.size - upper.size
+    overlap = max(lower.size - gap, 0)
+    for x in range(gap):
+        sums[x] = lower[x] if x < lower.size else 0
+    both, shifted = sums[gap:], lower[gap:]
+    for x in range(overlap):
+        both[x] = upper[x] + shifted[x]
+    _copy(upper[overlap:], both[overlap:])
+
+
+@njit(cache=True, inline="always")
+def _note_peaks(sums: Vector, top: int, span: int, shift: int, height: int, threshold: float, peaks: list) -> None:
+    rows = min(span, height - top)
+    # A line with under half of its rows inside the image is found better as a shorter one.
+    fewest = span / 2
+    lowest = np.int16(min(threshold * UNIT * math.sqrt(fewest), 32767))
+    highest = np.int16(0)
+    for x in range(sums.size):
+        highest = max(highest, sums[x])
+    if highest < lowest:
+        return
+    width, slope = sums.size - shift, shift / (span - 1)
+    for x in range(1, sums.size - 1):
+        if sums[x] >= lowest and sums[x] > sums[x - 1] and sums[x] >= sums[x + 1]:
+            start = x - shift
+            first = max(0.0, -start / slope) if shift else 0.0
+            last = min(rows - 1.0, (width - 1 - start) / slope) if shift else rows - 1.0
+            snr = sums[x] / (UNIT * math.sqrt(max(last - first + 1, fewest)))
+            if snr >= threshold and last > first + 1:
+                peaks.append((snr, start + slope * first, top + first, start + slope * last, top + last))

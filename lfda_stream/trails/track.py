@@ -1,0 +1,156 @@
+"""From a rough line to the line, width and ends that give the highest S/N in the scene's layers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfda_stream.arrays import Vector
+from lfda_stream.scene.layers import Layer
+from lfda_stream.scene.segment import Segment
+from lfda_stream.scene.strip import significance
+
+WIDTHS_IN_BINS = (1.4, 2.0, 2.9)  # a filter within a fifth of the right width loses under 1% of the S/N
+EDGE_PRIOR = 4.0  # the log of the odds that a trail leaves the frame, against its ending at one given place
+EXTENSION_SNR = 5.0  # noise beyond an end reaches this once in about 10,000 trails
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """A line with the filter that suits it."""
+
+    segment: Segment
+    layer: Layer
+    fwhm_px: float
+    snr: float
+
+    def light_along(self, segment: Segment, along_px: float) -> tuple[Vector, Vector, Vector]:
+        """Distance, weighted light and weight of cells along a piece of this line."""
+        strip = self.layer.strip(segment, 1.1 * self.fwhm_px, along_px)
+        return strip.along, *strip.on_line(self.fwhm_px)
+
+
+def lock_on(layer: Layer, segment: Segment, slack_px: float) -> Track:
+    """The best line whose ends lie within `slack_px` of the segment's, and its best width in this layer."""
+    strip = layer.strip(segment, slack_px + 3 * layer.step, max(segment.length / 32, 2 * layer.step))
+    filters = [strip.matched(width * layer.step) for width in WIDTHS_IN_BINS]
+    reach = math.ceil(slack_px / strip.across_px)
+    shifts = np.arange(-reach, reach + 1)
+    at_start, at_end = (grid.ravel() for grid in np.meshgrid(shifts, shifts))
+    cells = np.arange(len(strip.along))
+    paths = np.rint(at_start[:, None] + (at_end - at_start)[:, None] * (strip.along / segment.length))
+    paths = paths.astype(np.intp) + (strip.centre + cells * strip.light.shape[1])
+    light, weight = filters[1]
+    softened = _soften(significance(light, weight)) * np.sqrt(weight)
+    best = int(np.argmax(significance(softened.take(paths).sum(1), weight.take(paths).sum(1))))
+    snrs = [robust_snr(light.take(paths[best]), weight.take(paths[best])) for light, weight in filters]
+    line = segment.shifted(at_start[best] * strip.across_px, at_end[best] * strip.across_px)
+    return Track(line, layer, WIDTHS_IN_BINS[int(np.argmax(snrs))] * layer.step, max(snrs))
+
+
+def _soften(sigmas: Vector) -> Vector:
+    """Linear up to 3 sigma and logarithmic beyond, so that one bright cell cannot draw the line to itself."""
+    size = np.abs(sigmas)
+    return np.sign(sigmas) * (np.minimum(size, 3) + np.log1p(np.maximum(size - 3, 0)))
+
+
+def robust_snr(light: Vector, weight: Vector) -> float:
+    """The S/N of cells along a line, none of which may count for much more than the brighter ones do."""
+    sigmas = significance(light, weight)
+    known = np.sort(sigmas[weight > 0])
+    if not known.size:
+        return 0.0
+    limit = 2.5 + 1.5 * max(known[int(0.7 * (known.size - 1))], 0)
+    return float(np.clip(sigmas, -limit, limit) @ np.sqrt(weight) / math.sqrt(weight.sum()))
+
+
+def best_layer(layers: list[Layer], track: Track) -> Track:
+    """Move to finer or coarser layers for as long as the S/N rises."""
+    start = layers.index(track.layer)
+    for neighbours in (layers[:start][::-1], layers[start + 1 :]):
+        for layer in neighbours:
+            other = lock_on(layer, track.segment, max(layer.step, 0.5 * track.fwhm_px))
+            if other.snr <= track.snr:
+                break
+            track = other
+    return track
+
+
+def grow(track: Track, shape: tuple[int, ...]) -> Track:
+    """Find the ends. A longer piece gives a better line, which may show the trail further on, so repeat."""
+    step = track.layer.step
+    chord = track.segment.chord(shape)
+    if chord and chord.length > 1.2 * track.segment.length:
+        # A faint trail is lost beyond its seed if the seed's angle is a little off.
+        whole = lock_on(track.layer, chord, step * min(1 + 1.5 * chord.length / track.segment.length, 10))
+        track = whole if whole.snr > track.snr and _covers(whole, track.segment) else track
+    for _ in range(8):
+        before, extent = track.segment, find_ends(track, shape)
+        track = lock_on(track.layer, extent, 1.5 * step)
+        if abs(extent.length - before.length) < 0.05 * before.length:
+            break
+    return track
+
+
+def _covers(track: Track, segment: Segment) -> bool:
+    return abs(track.segment.local((segment.start + segment.end) / 2).imag) < track.fwhm_px
+
+
+def find_ends(track: Track, shape: tuple[int, ...]) -> Segment:
+    """The likeliest stretch of even light, extended over dashes and fading tails."""
+    chord = track.segment.chord(shape)
+    if chord is None or chord.length < 4 * track.layer.step:
+        return track.segment
+    along, light, weight = track.light_along(chord, track.layer.step)
+    first, last = np.searchsorted(along, [chord.local(track.segment.start).real, chord.local(track.segment.end).real])
+    level = _upper_level(light[first:last], weight[first:last])
+    if level <= 0:
+        return track.segment
+    light = np.minimum(light, 2 * level * weight + 3 * np.sqrt(weight))
+    anchor = first + int(np.argmax(np.convolve(light[first:last], np.ones(min(16, last - first)), "same")))
+    for _ in range(2):
+        level = light[first:last].sum() / max(weight[first:last].sum(), 1e-12)
+        gain = level * (light - level / 2 * weight)  # the log-likelihood of a trail in each cell, against none
+        first, last = anchor - _reach(gain[:anchor][::-1]), anchor + 1 + _reach(gain[anchor + 1 :])
+    last = _extend(light, weight, first, last)
+    first = len(along) - _extend(light[::-1], weight[::-1], len(along) - last, len(along) - first)
+    cell = chord.length / len(along)
+    return chord.between(first * cell, last * cell)
+
+
+def _upper_level(light: Vector, weight: Vector) -> float:
+    """The brightness that the brighter parts of a stretch have, a chance star apart."""
+    starts = np.arange(0, light.size, max(1, light.size // 12))
+    if not starts.size:
+        return 0.0
+    light, weight = np.add.reduceat(light, starts), np.add.reduceat(weight, starts)
+    levels = np.sort(light[weight > 0] / weight[weight > 0])
+    return float(levels[int(0.8 * (levels.size - 1))]) if levels.size else 0.0
+
+
+def _reach(gain: Vector) -> int:
+    """How many cells to take. An end hidden behind a source is put half way across it."""
+    total = np.concatenate([[0], np.cumsum(gain)])
+    if total[-1] + EDGE_PRIOR >= total.max():
+        return gain.size
+    ties = np.flatnonzero(total == total.max())
+    return int(ties[0] + ties[-1]) // 2
+
+
+def _extend(light: Vector, weight: Vector, first: int, last: int) -> int:
+    """Move the far end over further light that is significant and at least a fifth as bright as the end so far."""
+    while last < light.size - 4:
+        near = slice(max(first, last - 24), last)
+        level = light[near].sum() / max(weight[near].sum(), 1e-12)
+        beyond = last + 2  # past the blur of the end itself
+        tamed = np.minimum(light[beyond:], 1.5 * max(level, 0) * weight[beyond:] + 3 * np.sqrt(weight[beyond:]))
+        sums, weights = np.cumsum(tamed), np.cumsum(weight[beyond:])
+        snr = np.where(sums > 0.2 * level * weights, significance(sums, weights), 0)
+        snr[:4] = 0
+        best = int(np.argmax(snr))
+        if snr[best] < EXTENSION_SNR:
+            break
+        level = sums[best] / weights[best]
+        last = beyond + best + 1
+        last += _reach(level * (light[last:] - level / 2 * weight[last:]))
+    return last

@@ -1,0 +1,197 @@
+"""The tests that tell a trail from its look-alikes. Each rests on what light from a moving object must do."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfda_stream.arrays import Vector
+from lfda_stream.params.search import FaintParams
+from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.sky import robust_sigma
+from lfda_stream.scene.strip import gaussian, significance
+from lfda_stream.trails.measure import Measurement
+from lfda_stream.trails.track import Track, robust_snr
+
+DEFAULT_SEEING_PX = 2.5  # where there are no stars: what a well-sampled image has at least
+
+
+@dataclass(frozen=True)
+class Level:
+    """A brightness and its error."""
+
+    value: float
+    error: float
+
+    @property
+    def snr(self) -> float:
+        return self.value / self.error
+
+    def exceeds(self, other: "Level", factor: float) -> bool:
+        """Whether it is over `factor` times the other, and brighter than it beyond doubt."""
+        return self.value > factor * other.value and self.value - other.value > 3 * math.hypot(self.error, other.error)
+
+
+class Evidence:
+    """A candidate with its surroundings. Distances along it count from the track's start."""
+
+    def __init__(self, scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> None:
+        self.scene, self.track, self.measured, self.params = scene, track, measured, params
+        self.line, self.length = track.segment, track.segment.length
+        self.along, self.light, self.weight = track.light_along(self.line, 2 * track.layer.step)
+        self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
+        low, high = self.line.span_inside(scene.shape)
+        self.at_edge = (low > -3 * track.layer.step, high < self.length + 3 * track.layer.step)
+
+    def level(self, cells: Vector | slice = slice(None)) -> Level:
+        weight = max(float(self.weight[cells].sum()), 1e-12)
+        return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
+
+    def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
+        """Distance along, radius and height of the sources that the line points at, within 4 radii of it."""
+        sources = self.scene.sources
+        place, radius = self.line.local(2 * sources.position + 0.5 + 0.5j), 2 * sources.radius
+        beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
+        slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
+        chosen = (np.abs(place.imag) < slack) & (beyond < 4 * radius) & (sources.height > 0)
+        chosen &= ~sources.on_ridge | (radius > 4 * self.measured.fwhm_px + 8)
+        return place.real[chosen], radius[chosen], sources.height[chosen]
+
+    def fades_with(self, distance: Vector, factor: float) -> bool:
+        """Whether the nearest quarter of what is seen outshines the further half."""
+        order = np.argsort(distance)
+        share = np.cumsum(self.weight[order]) / max(self.weight.sum(), 1e-12)
+        return self.level(order[share <= 0.25]).exceeds(self.level(order[share > 0.5]), factor)
+
+
+def too_short(seen: Evidence) -> bool:
+    """Cosmic rays and small galaxies are short, and a blob is not much longer than it is wide."""
+    least_ratio = 5 if all(seen.at_edge) else 8
+    return seen.length < max(seen.params.min_length_px, least_ratio * seen.measured.fwhm_px)
+
+
+def hidden(seen: Evidence) -> bool:
+    """Scraps of light between masked sources belong to those sources."""
+    share = seen.measured.seen_share
+    return share < 0.2 or share * seen.length < 0.5 * seen.params.min_length_px
+
+
+def too_sharp(seen: Evidence) -> bool:
+    """Light that came through the optics is no sharper than a star; bad columns and cosmic rays are."""
+    profile = seen.measured.profile
+
+    def snr(fwhm_px: float) -> float:
+        models = gaussian(profile.position - np.arange(-2, 2.1, 0.5)[:, None], fwhm_px) / profile.error
+        return float(significance(models @ (profile.value / profile.error), (models**2).sum(1)).max())
+
+    sharp, starlike = snr(max(seen.measured.fwhm_px, 1.0)), snr(0.8 * seen.seeing_px)
+    return seen.measured.fwhm_px < 0.6 * seen.seeing_px and sharp**2 - starlike**2 > 4
+
+
+def spike(seen: Evidence) -> bool:
+    """A spike points at a far brighter star, fades away from it, and stays within a few of its halo's radii."""
+    along, radius, height = seen.stars_on_line()
+    whole = seen.level()
+    for star in np.flatnonzero((height > 10 * whole.value) & (radius > 0.03 * seen.length)):
+        if seen.fades_with(np.abs(seen.along - along[star]), 2.5):
+            return True
+    bright = (height > 50 * whole.value) & (radius > 10)
+    near = (np.abs(seen.along[:, None] - along[bright]) < 4 * radius[bright]).any(1)
+    far = seen.level(~near)
+    return bool(near.any()) and (far.snr < 0.5 * seen.params.min_snr or far.value < 0.5 * whole.value)
+
+
+def outside_star(seen: Evidence) -> bool:
+    """The spike of a star beyond the edge fades inwards, and so does the halo around it."""
+    sky = seen.measured.sky
+    for at_edge, edge in zip(seen.at_edge, (0, seen.length), strict=True):
+        distance = np.abs(sky.position - edge)
+        inner, outer = (sky.value[distance <= np.quantile(distance, 0.2)], sky.value[distance >= np.median(distance)])
+        halo = np.median(inner) - np.median(outer)
+        if at_edge and halo > 0.1 * seen.measured.peak and seen.fades_with(np.abs(seen.along - edge), 1.6):
+            return True
+    return False
+
+
+def bleed(seen: Evidence) -> bool:
+    """Charge from a saturated star spills, or smears in the readout, exactly along a column or row."""
+    if seen.line.axis_drift > 2 + 0.5 * seen.track.fwhm_px:
+        return False
+    _, radius, height = seen.stars_on_line()
+    saturated = (height > 0.3 * seen.scene.sources.height.max(initial=0)) & (radius > 2 * seen.measured.fwhm_px)
+    return bool(saturated.any()) and (seen.measured.peak > 0.2 * height.max() or seen.measured.peak < 1)
+
+
+def galaxy(seen: Evidence) -> bool:
+    """An edge-on disc is resolved, at most about 25 times as long as it is thick, and brightest in the middle."""
+    width = seen.measured.fwhm_px
+    if width < 1.3 * seen.seeing_px or seen.length > 30 * width:
+        return False
+    middles = [seen.length / 2] + [end for end, cut in zip((0, seen.length), seen.at_edge, strict=True) if cut]
+    return any(seen.fades_with(np.abs(seen.along - middle), 1.8) for middle in middles)
+
+
+def step(seen: Evidence) -> bool:
+    """A trail is brighter than the sky on both sides; an edge of a halo, a ghost or an amplifier is not."""
+    width = max(seen.measured.fwhm_px, 3)
+    strip = seen.scene.strip(seen.measured.segment, 3 * width, max(seen.length / 24, 8), width / 4)
+    bands = [
+        np.abs(strip.across - offset * width) <= reach * width for offset, reach in ((0, 0.3), (-1.7, 0.8), (1.7, 0.8))
+    ]
+    (core, left, right), weights = ([cells[:, band].sum(1) for band in bands] for cells in (strip.light, strip.weight))
+    contrasts = []
+    for side, side_weight in zip((left, right), weights[1:], strict=True):
+        both = (weights[0] > 0) & (side_weight > 0)
+        weight = 1 / (1 / weights[0][both] + 1 / side_weight[both])
+        difference = core[both] / weights[0][both] - side[both] / side_weight[both]
+        contrasts.append(robust_snr(difference * weight, weight))
+    return min(contrasts) < 0.3 * max(contrasts) or min(contrasts) < 0.25 * seen.track.snr
+
+
+def patchy(seen: Evidence) -> bool:
+    """A chance chain of stars or galaxies has its light in a small part of its length."""
+    beads = round(1.5 * max(seen.seeing_px, seen.measured.fwhm_px) / (2 * seen.track.layer.step))
+    for size in (max(beads, 1), max(len(seen.along) // 12, 1)):
+        starts = np.arange(0, len(seen.along), size)
+        light, weight = np.add.reduceat(seen.light, starts), np.add.reduceat(seen.weight, starts)
+        order = np.argsort(significance(light, weight))
+        dimmer = order[np.cumsum(weight[order]) <= 0.78 * weight.sum()]
+        # Leaving out the highest quarter of pure noise lowers the mean of the rest by 0.4 sigma.
+        rest = (light[dimmer].sum() + 0.4 * np.sqrt(weight[dimmer]).sum()) / max(weight[dimmer].sum(), 1e-12)
+        if rest < 0.4 * seen.level().value:
+            return True
+    return False
+
+
+def clutter(seen: Evidence) -> bool:
+    """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
+    track = seen.track
+    strip = track.layer.strip(seen.line, 40 * track.layer.step, max(seen.length / 32, 2 * track.layer.step))
+    light, weight = strip.matched(track.fwhm_px)
+    root = np.sqrt(weight)
+    scores = significance(np.clip(light, -4 * root, 4 * root).sum(0), weight.sum(0))
+    scores = scores[
+        (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * weight[:, strip.centre].sum())
+    ]
+    if not scores.size:
+        return True
+    typical = float(np.median(scores))
+    scores = scores[np.abs(scores - typical) <= 4 * robust_sigma(scores - typical)]  # other trails
+    return track.snr - max(typical, 0) < 0.85 * seen.params.min_snr * float(scores.std())
+
+
+def banding(seen: Evidence) -> bool:
+    """The electronics make faint lines that follow a row or a column exactly, as one trail in 500 does."""
+    return seen.line.axis_drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 3 * seen.params.min_snr
+
+
+TESTS: tuple[Callable[[Evidence], bool], ...] = (
+    too_short, hidden, bleed, too_sharp, banding, galaxy, spike, outside_star, step, patchy, clutter,
+)  # fmt: skip
+
+
+def vet(scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> str:
+    """The name of the first test that the candidate fails, or nothing."""
+    seen = Evidence(scene, track, measured, params)
+    return next((test.__name__ for test in TESTS if test(seen)), "")
