@@ -68,8 +68,8 @@ class Segment:
         low, high = self.span_inside(shape)
         return self.between(low, high) if high - low >= 1 else None
 
-    def clipped(self, shape: tuple[int, ...]) -> Self | None:
-        """The part of the segment inside an image."""
+    def clipped(self, shape: tuple[int, ...], snap: float = 0.0) -> Self | None:
+        """The part of the segment inside an image. An end within `snap` of the edge is moved out to it."""
         low, high = self.span_inside(shape)
-        low, high = max(low, 0), min(high, self.length)
+        low, high = low if low > -snap else 0, high if high < self.length + snap else self.length
         return self.between(low, high) if high - low >= 1 else None

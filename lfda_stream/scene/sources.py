@@ -13,7 +13,7 @@ from lfda_stream.scene import sky
 MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
 RING_RADII = 3 * 1.27 ** np.arange(20) - 1.5  # bins, from 1.5 to 280
 RING_POINTS = np.exp(2j * np.pi * (np.arange(15) + 0.25) / 15)
-RIDGE_DIRECTIONS = np.exp(1j * np.pi * np.arange(30) / 30)
+RIDGE_DIRECTIONS = np.exp(1j * np.pi * np.arange(36) / 36)
 SMOOTHING = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)  # near a star's own profile, in bins
 SMOOTHED_NOISE = float((SMOOTHING**2).sum())  # what is left of unit white noise
 
@@ -79,8 +79,9 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, cel
                 # Ripples on top of something bright are its own shot noise.
                 if height < MIN_CONTRAST * sigma or height < 0.15 * abs(base):
                     continue
-                on_ridge = sign > 0 and _has_ridge(image, centre, _radius_at(levels, base + height / 2), base, height)
-                found.append((float(x), float(y), RING_RADII[last], sign * height, 1.0 * on_ridge))
+                ridge = _ridge_ring(image, centre, levels[: last + 2], sigma) if sign > 0 else last
+                radius = RING_RADII[last if ridge < 0 else ridge]
+                found.append((float(x), float(y), radius, sign * height, 1.0 * (ridge < 0)))
     table = np.empty((len(found), 5))
     for index, peak in enumerate(found):
         table[index] = peak
@@ -100,6 +101,16 @@ def _is_peak(image: Image, x: int, y: int, sign: float) -> bool:
 def _sample(image: Image, point: complex) -> float:
     x, y = int(point.real + 1.5) - 1, int(point.imag + 1.5) - 1
     return image[y, x] if 0 <= x < image.shape[1] and 0 <= y < image.shape[0] else math.nan
+
+
+@njit(cache=True, inline="always")
+def _interpolate(image: Image, point: complex) -> float:
+    x, y = math.floor(point.real), math.floor(point.imag)
+    if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
+        return math.nan
+    right, down = point.real - x, point.imag - y
+    upper = image[y, x] + right * (image[y, x + 1] - image[y, x])
+    return upper + down * (image[y + 1, x] + right * (image[y + 1, x + 1] - image[y + 1, x]) - upper)
 
 
 @njit(cache=True, nogil=True)
@@ -133,23 +144,39 @@ def _radius_at(levels: Vector, level: float) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float) -> bool:
+def _ridge_ring(image: Image, centre: complex, levels: Vector, sigma: float) -> int:
+    """The ring beyond which the light is a ridge's, as under a star on a wide trail; -1 if the peak's own is."""
+    base = levels[-1]
+    for ring in range(-1, levels.size - 2):
+        height = (_sample(image, centre) if ring < 0 else levels[ring]) - base
+        if height < MIN_CONTRAST * sigma:
+            break
+        if _has_ridge(image, centre, _radius_at(levels, base + height / 2), base, height, sigma):
+            return ring
+    return levels.size - 2
+
+
+@njit(cache=True, nogil=True)
+def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float, sigma: float) -> bool:
     """Whether the light keeps about half its height over 8 half-light radii of some line through the centre."""
     span = 10
+    lowest = max(0.38 - 2 * sigma / height, 0.12)  # a trail is even, but for noise; a row of stars is not
     shares = np.empty(2 * span + 1)
     for direction in RIDGE_DIRECTIONS:
         step = direction * 8 * half_radius / span
         first, last = span, span
-        shares[span] = 0.8
+        shares[span] = 1.0
         for side in (-1, 1):
             for index in range(1, span + 1):
-                share = (_sample(image, centre + side * index * step) - base) / height
-                if not 0.12 < share < 3:  # far more is a brighter neighbour's light
+                share = (_interpolate(image, centre + side * index * step) - base) / height
+                if not share > lowest:
                     break
-                shares[span + side * index] = min(share, 0.8)
+                shares[span + side * index] = share
                 first, last = min(first, span + side * index), max(last, span + side * index)
         for start in range(first, last - span + 1):
-            if shares[start : start + span + 1].mean() > 0.53:
+            window = shares[start : start + span + 1]
+            # Much that is far brighter is a neighbour's light.
+            if np.minimum(window, 0.8).mean() > 0.53 and (window > 2.5).sum() <= span // 3:
                 return True
     return False
 

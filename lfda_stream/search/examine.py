@@ -51,7 +51,8 @@ class Examiner:
                 if layer is track.layer:
                     erase(score, layer.step, track.segment, -track.fwhm_px, track.fwhm_px)
             return False
-        rejected_by = vet(self.scene, track, measured, self.params)
+        is_wing = any(_lies_on(measured, trail) for trail in self.candidates if not trail.rejected_by)
+        rejected_by = "wing" if is_wing else vet(self.scene, track, measured, self.params)
         self.candidates.append(describe(self.scene, track, measured, found_by, rejected_by))
         self._remove(track, measured, not rejected_by, scores)
         return True
@@ -98,6 +99,17 @@ class Examiner:
             for layer in self.layers:
                 if 3 * layer.step >= width:
                     erase(layer.weight, layer.step, line, *_lit_band(layer, line, width))
+
+
+def _lies_on(measured: Measurement, trail: Trail) -> bool:
+    """Whether a line is only the outskirts of a trail that has been found already."""
+    ends = trail_line(trail).local(np.array([measured.segment.start, measured.segment.end]))
+    beside = np.abs(ends.imag).max() < 0.75 * (trail.fwhm_px + measured.fwhm_px)
+    return bool(beside and 0 < ends.real.mean() < trail.length_px)
+
+
+def trail_line(trail: Trail) -> Segment:
+    return Segment(complex(trail.x1, trail.y1), complex(trail.x2, trail.y2))
 
 
 def _lit_band(layer: Layer, line: Segment, fwhm_px: float) -> tuple[float, float]:

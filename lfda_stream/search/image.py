@@ -14,7 +14,7 @@ from lfda_stream.params import Params
 from lfda_stream.scene import sky
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.search.examine import Examiner, describe
+from lfda_stream.search.examine import Examiner, describe, trail_line
 from lfda_stream.search.findings import Findings
 from lfda_stream.search.paper import PaperPass, paper_passes
 from lfda_stream.search.tiles import Tile, corner, map_tiles, tiles
@@ -41,7 +41,7 @@ def search_image(
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
     scene = scene_of(image, mask)
-    if skipped := _reason_to_skip(scene):
+    if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
     parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
     examiner = Examiner(scene, params.faint, params.faint.max_candidates * len(parts))
@@ -66,7 +66,7 @@ def scene_of(image: Image, mask: Mask | None) -> Scene:
     return Scene(pixels, np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"]))
 
 
-def _reason_to_skip(scene: Scene) -> str:
+def reason_to_skip(scene: Scene) -> str:
     if min(scene.shape) < MIN_SIDE_PX:
         return "tiny"
     if scene.noise > 0 and not scene.mask.all():
@@ -120,7 +120,7 @@ def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, flo
 
 
 def _holds(trail: Trail, point: complex) -> bool:
-    place = Segment(complex(trail.x1, trail.y1), complex(trail.x2, trail.y2)).local(point)
+    place = trail_line(trail).local(point)
     return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px
 
 

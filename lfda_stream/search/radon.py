@@ -21,20 +21,42 @@ LIMIT = np.iinfo(np.int16).max // MAX_ROWS  # the largest that MAX_ROWS of can b
 def steep_lines(rows: Image, threshold: float, shortest: int) -> Vector:
     """Rows of (S/N, x1, y1, x2, y2) for the peaks among lines within 45 degrees of a column.
 
-    `rows` is int16 with a noise of `UNIT`. Lines span `shortest` rows, twice that, and so on.
+    `rows` is int16 with a noise of `UNIT`. Lines span at least `shortest` rows.
     """
-    height, width = rows.shape
-    size = 1 << (height - 1).bit_length()
-    buffers = np.empty((2, size, width + size), np.int16)
-    rightward = _transform(rows, buffers, threshold, shortest)
-    leftward = _transform(np.ascontiguousarray(rows[::-1]), buffers, threshold, shortest)
-    leftward[:, 2::2] = height - 1 - leftward[:, 2::2]
+    buffers = _buffers(rows)
+    rightward, _ = _transform(rows, buffers, threshold, shortest)
+    leftward, _ = _transform(np.ascontiguousarray(rows[::-1]), buffers, threshold, shortest)
+    leftward[:, 2::2] = len(rows) - 1 - leftward[:, 2::2]
     return np.concatenate([rightward, leftward])
 
 
+def whole_lines(rows: Image) -> tuple[Vector, Vector, Vector]:
+    """The S/N and two points (x + iy) of every line of the transform's last level, for pictures of it."""
+    height, width = rows.shape
+    parts = []
+    for turned, first_y, down in ((rows, 0, 1), (np.ascontiguousarray(rows[::-1]), height - 1, -1)):
+        _, sums = _transform(turned, _buffers(rows), math.inf, 2 * MAX_ROWS)
+        shift, x = np.nonzero(np.arange(sums.shape[1]) < width + np.arange(len(sums))[:, None])
+        start, slope = x - shift, np.maximum(shift, 1e-6) / (len(sums) - 1)
+        inside = np.minimum(height, (width - start) / slope) - np.maximum(0, -start / slope)
+        snr = sums[shift, x] / (UNIT * np.sqrt(np.maximum(inside, 1)))
+        points = (snr, start + 1j * first_y, start + slope + 1j * (first_y + down))
+        parts.append([values[inside > 16] for values in points])
+    snr, start, end = (np.concatenate(pair) for pair in zip(*parts, strict=True))
+    return snr, start, end
+
+
+def _buffers(rows: Image) -> Image:
+    size = 1 << (len(rows) - 1).bit_length()
+    return np.empty((2, size, rows.shape[1] + size), np.int16)
+
+
 @njit(cache=True, nogil=True)
-def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> Vector:
-    """Row `top + shift` of a level holds, at x, the sum along the line that ends at x having moved right by `shift`."""
+def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> tuple[Vector, Image]:
+    """The peaks, and the last level.
+
+    Row `top + shift` of a level holds, at x, the sum along the line that ends at x having moved right by `shift`.
+    """
     height, width = rows.shape
     halves, wholes = buffers[0], buffers[1]
     for y in range(height):
@@ -60,7 +82,7 @@ def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> 
     table = np.empty((len(peaks), 5))
     for index, peak in enumerate(peaks):
         table[index] = peak
-    return table
+    return table, halves
 
 
 @njit(cache=True, inline="always")

@@ -65,7 +65,7 @@ def measure(scene: Scene, track: Track) -> Measurement | None:
         centre, width, template = _shape(cut, fwhm_px, track.snr)
         at_start, at_end, wobble_px = _line_error(cut, template, centre, width)
         moved = segment.shifted(at_start, at_end)
-        segment = moved.clipped(scene.shape) or moved
+        segment = moved.clipped(scene.shape, snap=2 * track.layer.step) or moved
         settled = max(abs(at_start), abs(at_end)) < 0.1 * width and 0.75 < width / fwhm_px < 1.3
         fwhm_px = min(width, WIDEST_PX)
         if settled and (attempt or track.snr < SHAPE_SNR):

@@ -103,13 +103,14 @@ def spike(seen: Evidence) -> bool:
 
 
 def outside_star(seen: Evidence) -> bool:
-    """The spike of a star beyond the edge fades inwards, and so does the halo around it."""
-    sky = seen.measured.sky
+    """The spike of a star beyond the edge lies in its halo, and fades inwards or dies out with it."""
+    sky, peak = seen.measured.sky, seen.measured.peak
     for at_edge, edge in zip(seen.at_edge, (0, seen.length), strict=True):
-        distance = np.abs(sky.position - edge)
-        inner, outer = (sky.value[distance <= np.quantile(distance, 0.2)], sky.value[distance >= np.median(distance)])
-        halo = np.median(inner) - np.median(outer)
-        if at_edge and halo > 0.1 * seen.measured.peak and seen.fades_with(np.abs(seen.along - edge), 1.6):
+        inwards = sky.value[np.argsort(np.abs(sky.position - edge))]
+        quarters = [np.median(part) for part in np.array_split(inwards, min(4, inwards.size))]
+        halo = max(quarters[:2]) - quarters[-1]
+        dies_out = not all(seen.at_edge) and halo > 0.7 * peak and seen.track.snr < 3 * seen.params.min_snr
+        if at_edge and (dies_out or (halo > 0.1 * peak and seen.fades_with(np.abs(seen.along - edge), 1.6))):
             return True
     return False
 
@@ -124,12 +125,18 @@ def bleed(seen: Evidence) -> bool:
 
 
 def galaxy(seen: Evidence) -> bool:
-    """An edge-on disc is resolved, at most about 25 times as long as it is thick, and brightest in the middle."""
+    """An edge-on disc is resolved, brightest in the middle, and at most 25 times as long as it is thick.
+
+    A wisp of cloud is alike, and longer. An object near enough to be plainly resolved moves too fast to light
+    up and fade again within 50 widths.
+    """
     width = seen.measured.fwhm_px
-    if width < 1.3 * seen.seeing_px or seen.length > 30 * width:
+    thickness = math.sqrt(max(width**2 - seen.seeing_px**2, 0))
+    plainly_resolved = width > 2.2 * seen.seeing_px and not any(seen.at_edge)
+    if seen.length > (50 if plainly_resolved else 25) * thickness:
         return False
     middles = [seen.length / 2] + [end for end, cut in zip((0, seen.length), seen.at_edge, strict=True) if cut]
-    return any(seen.fades_with(np.abs(seen.along - middle), 1.8) for middle in middles)
+    return any(seen.fades_with(np.abs(seen.along - middle), 1.4 if plainly_resolved else 1.8) for middle in middles)
 
 
 def step(seen: Evidence) -> bool:
@@ -167,18 +174,22 @@ def patchy(seen: Evidence) -> bool:
 def clutter(seen: Evidence) -> bool:
     """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
     track = seen.track
-    strip = track.layer.strip(seen.line, 40 * track.layer.step, max(seen.length / 32, 2 * track.layer.step))
+    strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
     light, weight = strip.matched(track.fwhm_px)
-    root = np.sqrt(weight)
-    scores = significance(np.clip(light, -4 * root, 4 * root).sum(0), weight.sum(0))
-    scores = scores[
-        (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * weight[:, strip.centre].sum())
-    ]
-    if not scores.size:
+    sigmas, own_weight = significance(light, weight), weight[:, strip.centre]
+    # No cell counts for more than the line's usual one, so stars that happen to lie on it add little.
+    limit = max(2.0, float(np.median(sigmas[own_weight >= 0.3 * own_weight.max(), strip.centre])))
+    scores = significance((np.clip(sigmas, -limit, limit) * np.sqrt(weight)).sum(0), weight.sum(0))
+    beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
+    if not beside.any():
         return True
-    typical = float(np.median(scores))
-    scores = scores[np.abs(scores - typical) <= 4 * robust_sigma(scores - typical)]  # other trails
-    return track.snr - max(typical, 0) < 0.85 * seen.params.min_snr * float(scores.std())
+    typical = float(np.median(scores[beside]))
+    beside &= np.abs(scores - typical) <= 4 * robust_sigma(scores[beside] - typical)  # not other trails
+    # In a crowd the noise has a long tail, which so few parallel lines may not show, but their cells do.
+    cells = sigmas[:, beside][weight[:, beside] > 0.3 * own_weight.max()]
+    tail = float(np.mean(np.minimum(np.abs(cells), 6) ** 4) / 3) ** 0.25 if cells.size else 1.0
+    scatter = max(0.85 * float(scores[beside].std()), tail)
+    return bool(scores[strip.centre] - max(typical, 0) < 0.85 * seen.params.min_snr * scatter)
 
 
 def banding(seen: Evidence) -> bool:
