@@ -1,1 +1,60 @@
 """Find satellite and meteor trails in sky-survey images."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from lfda_stream import kernel_cache
+
+if TYPE_CHECKING:
+    from lfda_stream.detect import detect_store
+    from lfda_stream.errors import InputError
+    from lfda_stream.ingest import ingest_files
+    from lfda_stream.lookup import stages
+    from lfda_stream.params import Params
+    from lfda_stream.review.completeness import measure_completeness
+    from lfda_stream.search import find_trails
+    from lfda_stream.store.dataset import open_store
+    from lfda_stream.tables import frame_table, trail_table
+    from lfda_stream.trails.trail import Trail
+
+__version__ = "1.0.0"
+__all__ = [
+    "InputError",
+    "Params",
+    "Trail",
+    "detect_store",
+    "find_trails",
+    "frame_table",
+    "ingest_files",
+    "measure_completeness",
+    "open_store",
+    "stages",
+    "trail_table",
+]
+
+# Each name is imported when it is first used: xarray, astropy and numba take seconds, and every worker starts here.
+_HOMES = {
+    "InputError": "errors",
+    "Params": "params",
+    "Trail": "trails.trail",
+    "detect_store": "detect",
+    "find_trails": "search",
+    "frame_table": "tables",
+    "ingest_files": "ingest",
+    "measure_completeness": "review.completeness",
+    "open_store": "store.dataset",
+    "stages": "lookup",
+    "trail_table": "tables",
+}
+
+kernel_cache.ensure_writable()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -56,6 +56,10 @@ class Params:
         """The values by section and name, as `replace` takes them."""
         return dataclasses.asdict(self)
 
+    def changes(self) -> dict[str, Any]:
+        """The values that differ from the defaults, by their dotted names."""
+        return {name: value for name, value in flatten(self.to_dict()) if value != _DECLARED[name].default}
+
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Params":
         """The defaults, changed by a TOML file such as ``lfda-stream params`` writes."""

@@ -1,5 +1,6 @@
 """Checks of one parameter's name and value, whether it comes from Python, TOML or the command line."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -79,10 +80,8 @@ def checked(name: str, value: Any, declared: Field[Any]) -> Any:
 def _as_number(name: str, value: Any) -> float:
     number = math.nan
     if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
-        try:
+        with contextlib.suppress(ValueError, OverflowError):  # reported below, with NaN and infinity
             number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
-        except (ValueError, OverflowError):
-            pass  # reported below, with NaN and infinity
     if not math.isfinite(number):
         hint = " Write decimals with a point." if "," in str(value) else ""
         raise InputError(f"{name} must be a finite number, not {value!r}.{hint}", CAUSE)

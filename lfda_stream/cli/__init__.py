@@ -1,0 +1,77 @@
+"""The command line: arguments, progress and exit status. Each command imports what it needs when it runs."""
+
+import contextlib
+import errno
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from lfda_stream import __version__, kernel_cache
+from lfda_stream.cli import cluster, results, review, work
+from lfda_stream.cli.console import say
+from lfda_stream.errors import InputError
+from lfda_stream.workers import hold_threads_to_one
+
+COULD_NOT_START = 2
+
+
+class _Commands(click.Group):
+    """Lists the commands in the order of the work, and turns what a user can mend into a message."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            _stop(f"error: {error}", COULD_NOT_START)
+        except KeyboardInterrupt:
+            _stop("Interrupted. Run the same command again to finish.", 128 + signal.SIGINT)
+        except BrokenPipeError:
+            raise  # click ends quietly when the reader of the output has gone
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Make room" if full else "Check the path and its permissions"
+            where = f" ({error.filename})" if error.filename else ""
+            _stop(
+                f"error: {error.strerror or error}{where}. {remedy}, then run the same command again.", COULD_NOT_START
+            )
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    say(message)
+    sys.exit(status)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[*work.COMMANDS, *results.COMMANDS, *cluster.COMMANDS, *review.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, prog_name="lfda-stream")
+def cli() -> None:
+    """Find satellite and meteor trails in sky-survey images.
+
+    \b
+      lfda-stream ingest frames/ -o sky.zarr
+      lfda-stream detect sky.zarr -o trails.csv
+
+    Exit status: 0, all done; 1, done, but some inputs failed; 2, could not start or go on.
+    """
+
+
+def main() -> None:
+    """The ``lfda-stream`` program."""
+    hold_threads_to_one()
+    # A scheduler's SIGTERM unwinds as Ctrl-C does, so that the workers end and half-built shards are removed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews a worker that a large image has made grow
+    shared = os.environ.get(kernel_cache.SHARED_VARIABLE)
+    with kernel_cache.private_copy(Path(shared)) if shared else contextlib.nullcontext():
+        cli(prog_name="lfda-stream")

@@ -1,0 +1,69 @@
+"""The arguments and options that several commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lfda_stream.errors import InputError
+from lfda_stream.params import Params
+
+
+class _UserPath(click.ParamType):
+    """A path, with ~ expanded also where the shell leaves it. Whoever opens it says what is wrong with it."""
+
+    name = "path"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        if value == "":
+            self.fail("the path is empty. Is a shell variable unset?", param, ctx)
+        return Path(value).expanduser()
+
+
+PATH = _UserPath()
+
+store = click.argument("store", type=PATH)
+jobs = click.option("-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Workers.  [default: all cores]")
+name = click.option("--name", metavar="NAME", help="The set of results.  [default: the only one there is, else full]")
+new_name = click.option("--name", metavar="NAME", help="The name to keep the results under.  [default: the method]")
+method = click.option(
+    "--method",
+    type=click.Choice(["full", "paper"], case_sensitive=False),
+    default="full",
+    show_default=True,
+    help="paper: the bright and dim passes alone, without the faint pass, vetting or following.",
+)
+keep = click.option(
+    "--keep",
+    type=click.Choice(["all", "trails"], case_sensitive=False),
+    default="all",
+    show_default=True,
+    help="trails: once a shard is searched, only the frames with a trail keep their pixels.",
+)
+config = click.option("--config", type=PATH, metavar="FILE.toml", help="Parameters, as `params` prints them.")
+settings = click.option(
+    "--set", "settings", multiple=True, metavar="NAME=VALUE", help="One parameter, such as dim.min_flux=0.02."
+)
+
+
+def read_params(config: Path | None, settings: tuple[str, ...], base: Params | None = None) -> Params:
+    """The parameters of `--config`, or else `base` or the defaults, changed by each `--set`."""
+    params = Params.from_toml(config) if config else base or Params()
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, such as dim.min_flux=0.02, not '{setting}'.")
+        params = params.replace({key.strip(): value})
+    return params
+
+
+def parameters(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command `--config` and `--set`, which reach it as `params`."""
+
+    @functools.wraps(command)
+    def with_params(config: Path | None, settings: tuple[str, ...], **others: Any) -> None:
+        command(params=read_params(config, settings), **others)
+
+    return config(settings(with_params))

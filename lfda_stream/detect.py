@@ -1,0 +1,253 @@
+"""The search of a store: each frame through the passes, each shard through the workers."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from lfda_stream.errors import InputError
+from lfda_stream.failures import Failure
+from lfda_stream.follow import follow, pending_leads
+from lfda_stream.gather import gather
+from lfda_stream.params import Params
+from lfda_stream.store.chunks import MAX_CHUNK_SIDE
+from lfda_stream.store.results import Found, Outcome, Results, result_names
+from lfda_stream.store.root import Store, StrPath
+from lfda_stream.store.shard import StoredFrame, drop_pixels, read_shard
+from lfda_stream.trails.detection import describe
+from lfda_stream.wording import count, outcome_lines
+from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+
+KEEP = ("all", "trails")
+
+
+@dataclass
+class DetectSummary:
+    """What a search did. ``print`` it for the summary that the command shows.
+
+    Attributes
+    ----------
+    name : str
+        The name under which the store keeps the results.
+    searched : int
+        The frames that were searched now, and not by an earlier run.
+    outcomes : dict
+        How many frames have each outcome: ``trails``, ``none``, ``skipped`` or ``failed``.
+    trails : int
+        The number of trails in them.
+    failures : list of Failure
+        What could not be searched, each with its ``path``, ``cause`` and ``message``.
+    """
+
+    name: str
+    searched: int = 0
+    outcomes: Counter[str] = field(default_factory=Counter)
+    trails: int = 0
+    failures: list[Failure] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        earlier = self.outcomes.total() - self.searched
+        before = f"; {earlier:,} had been searched before" if earlier > 0 else ""
+        found = [f"Results '{self.name}': {count(self.trails, 'trail')}.", *outcome_lines(self.outcomes)]
+        return "\n".join([*self.notes, f"Searched {count(self.searched, 'frame')}{before}.", " ".join(found)])
+
+
+def detect_store(
+    store: StrPath,
+    *,
+    method: str = "full",
+    params: Params | None = None,
+    name: str | None = None,
+    shard: int | None = None,
+    keep: str = "all",
+    overwrite: bool = False,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> DetectSummary:
+    """Search the frames of a store that are not yet searched, and keep the results in it for `trail_table`.
+
+    Parameters
+    ----------
+    store : path
+        A store that `ingest_files` made.
+    method : {"full", "paper"}
+        ``paper`` is the bright and the dim pass alone, without the faint pass, vetting or following.
+    params : Params, optional
+        By default, ``Params()``.
+    name : str, optional
+        The name of this set of results; by default, the method's. A name holds the results of one set of parameters.
+    shard : int, optional
+        Search this shard alone, after ingesting it if it is only planned. No trail is followed.
+    keep : {"all", "trails"}
+        ``trails`` takes the shards one by one: it ingests one if needed, searches it, and drops the pixels of the
+        frames that have no trail.
+    overwrite : bool
+        Discard the results that have this name, and search anew.
+    jobs : int, optional
+        Worker processes; by default, one for each core.
+    progress : callable, optional
+        Called with what is being done, how much is done, and of how much.
+
+    Returns
+    -------
+    DetectSummary
+        A frame that fails is listed in its ``failures``; only what stops the whole search raises an `InputError`.
+    """
+    opened, jobs = Store.open(store), count_jobs(jobs)
+    results = Results(opened, name or method, method, params or Params())
+    shards = _choose_shards(opened, shard, keep, overwrite)
+    results.start(overwrite=overwrite)
+    opened.sweep()
+    summary = DetectSummary(results.name)
+    if shard is None and keep == "all":
+        _search(results, shards, summary, jobs, progress)
+    else:
+        _stream(results, shards, keep, summary, jobs, progress)
+    if shard is None:
+        summary.failures += follow(results, pending_leads(results), jobs, progress)
+        gathered = gather(results)
+        summary.outcomes, summary.trails = gathered.counts, len(gathered.trails)
+        if waiting := len(opened.shards()) - len(shards):
+            remedy = f"run `lfda-stream ingest -o {store}`, then this command again"
+            summary.notes.append(
+                f"warning: the results are partial, with {count(waiting, 'shard')} to ingest: {remedy}."
+            )
+    elif step := results.step(shard, "search"):
+        summary.outcomes, summary.trails = Counter(step.counts), step.trails
+    return summary
+
+
+def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) -> list[int]:
+    if keep not in KEEP:
+        raise InputError(f"keep must be {' or '.join(KEEP)}, not {keep!r}.")
+    if shard is not None:
+        if overwrite:
+            raise InputError("--overwrite discards the results of all shards, so it cannot go with --shard.")
+        store.check_shard(shard)
+        return [shard]
+    shards = [shard for shard in store.shards() if keep == "trails" or store.is_ingested(shard)]
+    if not shards:
+        remedy = f"Run `lfda-stream ingest -o {store.path}`, or `lfda-stream pbs` on a cluster."
+        raise InputError(f"{store.path} has no ingested shard yet. {remedy}")
+    return shards
+
+
+def _stream(
+    results: Results, shards: list[int], keep: str, summary: DetectSummary, jobs: int, progress: Progress
+) -> None:
+    """Take one shard at a time from its files to its results, so that only one need be on the disk whole."""
+    from lfda_stream.ingest import IngestSummary, ingest_shards
+
+    ingested = IngestSummary()
+    for shard in shards:
+        if not results.store.is_ingested(shard):
+            ingest_shards(results.store, [shard], ingested, jobs, progress)
+        _search(results, [shard], summary, jobs, progress)
+        if keep == "trails" and results.step(shard, "search"):
+            _drop_empty_frames(results, shard)
+    summary.failures += ingested.failures
+    summary.notes += [str(ingested)] * bool(ingested.shards)
+
+
+def _drop_empty_frames(results: Results, shard: int) -> None:
+    """A frame keeps its pixels if its search failed, or if any set of results has a trail in it."""
+    store, empty, wanted = results.store, set(), set()
+    for name in result_names(store):
+        other = Results.open(store, name)
+        for step in filter(None, (other.step(shard, "search"), other.step(shard, "follow"))):
+            wanted |= {found.frame_id for found in step.detections()}
+            if name == results.name:
+                empty |= {done.frame_id for done in step.outcomes() if done.outcome != "failed"}
+    empty -= wanted
+    drop_pixels(store, [frame for frame in read_shard(store, shard, headers=False) if frame.frame_id in empty])
+
+
+@dataclass(frozen=True)
+class _FrameTask:
+    frame: StoredFrame
+    method: str
+    params: Params
+    threads: int
+
+    @property
+    def path(self) -> str:
+        return self.frame.info.path
+
+
+@dataclass(frozen=True)
+class _ShardWork:
+    shard: int
+    stamp: str
+    found: Found  # by an earlier run, in the frames that did not fail
+    tasks: list[_FrameTask]
+
+
+def _search_frame(task: _FrameTask) -> Found:
+    from lfda_stream.search import search_image
+
+    stored, params = task.frame, task.params
+    frame = stored.load(params.mask)
+    findings = search_image(
+        frame.image, frame.mask, params, method=task.method, nanomaggies=frame.info.nanomaggies, threads=task.threads
+    )
+    outcome = Outcome(
+        frame_id=stored.frame_id,
+        outcome="skipped" if findings.skipped else "trails" if findings.trails else "none",
+        reason=findings.skipped,
+        noise=findings.noise,
+        seeing_px=findings.seeing_px,
+        unmasked_px=findings.unmasked_px,
+        crowded=findings.crowded,
+    )
+    candidates, seeing_px = findings.candidates, findings.seeing_px
+    return Found([outcome], describe(candidates, stored.frame_id, stored.shard, frame.info, seeing_px, params.events))
+
+
+def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:
+    todo = dict(_unfinished(results, shards, summary.failures))
+    tick = ticker(progress, "Searching", sum(todo.values()))
+    works = _prepare(results, todo, summary.failures, jobs)
+    for work, searched in run_groups(_search_frame, ((work, work.tasks) for work in works), jobs):
+        for task, result in zip(work.tasks, counted(searched, tick), strict=True):
+            work.found.extend(_failed(task.frame, result) if isinstance(result, Failure) else result)
+        results.write_step(work.shard, "search", work.stamp, work.found)
+        summary.searched += len(work.tasks)
+        summary.failures += work.found.failures
+
+
+def _unfinished(results: Results, shards: Iterable[int], failures: list[Failure]) -> Iterator[tuple[int, int]]:
+    """Each shard that is not searched, or has failed frames to try again, with the number of frames to search."""
+    for shard in shards:
+        try:
+            ingested = results.store.summary(shard)
+        except InputError as error:
+            failures.append(Failure.from_error(str(results.store.shard_path(shard)), error))
+            continue
+        if ingested and (step := results.step(shard, "search", ingested.stamp)) is None:
+            yield shard, ingested.frames
+        elif ingested and step and step.failures:
+            yield shard, len(step.failures)
+
+
+def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], jobs: int) -> Iterator[_ShardWork]:
+    for shard in shards:
+        try:
+            ingested, frames = results.store.summary(shard), read_shard(results.store, shard)
+            stamp, found = ingested.stamp if ingested else "", Found()
+            if step := results.step(shard, "search", stamp):
+                outcomes = [done for done in step.outcomes() if done.outcome != "failed"]
+                found = Found(outcomes, step.detections(rejected=True, curves=True))
+        except InputError as error:
+            failures.append(Failure.from_error(str(results.store.shard_path(shard)), error))
+            continue
+        done_ids = {done.frame_id for done in found.outcomes}
+        frames = [frame for frame in frames if frame.frame_id not in done_ids]
+        # Where there are fewer large images than cores, the cores left over share the tiles of each.
+        threads = max(1, jobs // max(1, sum(max(frame.info.shape) > MAX_CHUNK_SIDE for frame in frames)))
+        tasks = [_FrameTask(frame, results.method, results.params, threads) for frame in frames]
+        yield _ShardWork(shard, stamp, found, tasks)
+
+
+def _failed(frame: StoredFrame, failure: Failure) -> Found:
+    named = Failure(failure.path, failure.cause, f"{frame.info.source} was not searched. {failure.message}")
+    return Found([Outcome(frame_id=frame.frame_id, outcome="failed", reason=failure.cause)], failures=[named])

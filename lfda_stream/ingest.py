@@ -1,0 +1,258 @@
+"""From FITS files to the shards of a store."""
+
+import contextlib
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lfda_stream import wording
+from lfda_stream.errors import InputError
+from lfda_stream.estimate import Estimate, estimate
+from lfda_stream.failures import Failure
+from lfda_stream.inputs import Inputs, Selection
+from lfda_stream.params import Params
+from lfda_stream.params.masks import MaskParams
+from lfda_stream.plan import fingerprint, plan_files
+from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.text import unreadable
+from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
+from lfda_stream.store.shard import stored_ids
+from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
+from lfda_stream.wording import count
+from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+
+CODECS = ("zstd", "pcodec")
+Choice = int | str | Iterable[int] | Iterable[str] | None
+
+
+@dataclass
+class IngestSummary:
+    """What an ingest did. ``print`` it for the summary that the command shows.
+
+    Attributes
+    ----------
+    frames : int
+        The frames that were added.
+    masks : dict
+        How many of them got each kind of mask.
+    failures : list of Failure
+        The inputs that could not be stored, each with its ``path``, ``cause`` and ``message``.
+    """
+
+    frames: int = 0
+    masks: Counter[str] = field(default_factory=Counter)
+    failures: list[Failure] = field(default_factory=list)
+    warnings: dict[str, list[str]] = field(default_factory=dict)
+    shards: int = 0
+    left_out: Counter[str] = field(default_factory=Counter)  # how many files, for each reason
+    planned: Estimate | None = None
+
+    def add(self, shard: ShardSummary) -> None:
+        """Count a shard that is now finished."""
+        self.shards += 1
+        self.frames += shard.frames
+        self.masks.update(shard.masks)
+        self.failures += shard.failures
+        self.left_out.update({"without an image": shard.without_image, "repeating a stored frame": shard.repeats})
+        for warning, sources in shard.warnings.items():
+            self.warnings.setdefault(warning, []).extend(sources)
+
+    def __str__(self) -> str:
+        lines = list(wording.warning_lines(self.warnings))
+        if plan := self.planned:
+            lines.append(f"Planned {count(plan.shards, 'shard')} with {count(plan.files, 'file')} to ingest.")
+            hours = f"{plan.core_hours:,.0f}" if plan.core_hours >= 10 else f"{plan.core_hours:.2g}"
+            lines.append(
+                f"Estimate: {wording.size(plan.store_bytes)} of store, and {hours} core-hours with the search."
+            )
+        else:
+            lines.append(f"Stored {count(self.frames, 'new frame')} in {count(self.shards, 'shard')}.")
+        lines += wording.mask_lines(self.masks)
+        if reasons := [f"{number:,} {reason}" for reason, number in self.left_out.items() if number]:
+            lines.append(f"Passed over: {', '.join(reasons)}.")
+        if self.failures:
+            lines.append(f"{count(len(self.failures), 'input')} failed.")
+        return "\n".join(lines)
+
+
+def ingest_files(
+    inputs: StrPath | Iterable[StrPath],
+    store: StrPath,
+    *,
+    catalog: StrPath | None = None,
+    catalog_columns: str | None = None,
+    hdu: int | str | None = None,
+    run: Choice = None,
+    camcol: Choice = None,
+    band: Choice = None,
+    field: Choice = None,
+    params: Params | None = None,
+    codec: str = "zstd",
+    shard_size: int = 500,
+    plan: bool = False,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> IngestSummary:
+    """Add FITS files to a store. What it has already is left alone, and what failed before is tried again.
+
+    Parameters
+    ----------
+    inputs : path or list of paths
+        Files, folders, globs, or ``"@list.txt"``.
+    store : path
+        A store, or a new or empty folder for one.
+    catalog : path or "none", optional
+        A catalogue of objects to mask, or a folder of them. By default each SDSS frame's photoObj is looked for.
+    catalog_columns : str, optional
+        The catalogue's names for its columns, as in ``"ra=RAJ2000,dec=DEJ2000,mag=Gmag"``.
+    hdu : int or str, optional
+        The HDUs to take, as in ``"1,3-5,SCI"``. By default every image of the sky.
+    run, camcol, band, field : optional
+        Take only these SDSS frames: a value, a list, or text such as ``"94,1000-1100"``.
+    params : Params, optional
+        Its ``mask`` section draws the stored masks.
+    codec : {"zstd", "pcodec"}
+        Both are lossless. pcodec gives a smaller store, more slowly.
+    shard_size : int
+        The most files in one shard.
+    plan : bool
+        Only assign the files to shards, for a cluster to ingest.
+    jobs : int, optional
+        Worker processes; by default, one for each core.
+    progress : callable, optional
+        Called with what is being done, how much is done, and of how much.
+
+    Returns
+    -------
+    IngestSummary
+        A file that fails is listed in its ``failures``; only what stops the whole ingest raises an `InputError`.
+    """
+    if codec not in CODECS or shard_size < 1:
+        raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
+    jobs = count_jobs(jobs)
+    options = _read_options(catalog, catalog_columns, hdu)
+    selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
+    found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
+    if not found.paths:
+        raise _nothing_to_ingest(found)
+    opened = Store.create(store)
+    template = ShardPlan(paths=[], options=vars(options), mask=vars((params or Params()).mask), codec=codec)
+    planned = plan_files(opened, found.paths, template, shard_size)
+    summary = IngestSummary(failures=found.failures + planned.changed)
+    summary.left_out.update(
+        {"already stored": planned.stored, "of other kinds": found.passed_over, "not selected": found.unselected}
+    )
+    if planned.stored_otherwise:
+        warning = "planned before with another catalogue, which stands. To change it, ingest into a new store"
+        summary.warnings[warning] = [count(planned.stored_otherwise, "file")]
+    if plan:
+        summary.planned = estimate(opened, planned.shards)
+    else:
+        ingest_shards(opened, planned.shards, summary, jobs, progress)
+    return summary
+
+
+def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress: Progress) -> IngestSummary:
+    """Ingest one planned shard, or all that are still to do."""
+    opened, summary = Store.open(store), IngestSummary()
+    if shard is not None:
+        opened.check_shard(shard)
+    ingest_shards(opened, opened.shards() if shard is None else [shard], summary, count_jobs(jobs), progress)
+    return summary
+
+
+def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, jobs: int, progress: Progress) -> None:
+    """Ingest those of some planned shards that are not finished, and count them in `summary`."""
+    store.sweep()
+    todo = left = [shard for shard in shards if not store.is_ingested(shard)]
+    while left:
+        try:
+            _build(store, left, jobs, ticker(progress, "Ingesting", sum(len(store.plan(s).paths) for s in left)))
+        except OSError:
+            # A writer on another machine that finishes one of our shards first sweeps our copy of it away.
+            if not any(map(store.is_ingested, left)):
+                raise
+        left = [shard for shard in left if not store.is_ingested(shard)]
+    store.sweep()
+    for finished in filter(None, map(store.summary, todo)):
+        summary.add(finished)
+
+
+def _read_options(catalog: StrPath | None, columns: str | None, hdu: int | str | None) -> ReadOptions:
+    where = os.fspath(catalog or "")
+    where = where.lower() if where.lower() in ("", "none") else str(Path(where).expanduser().absolute())
+    options = ReadOptions(catalog=where, columns=columns or "", hdu="" if hdu is None else str(hdu))
+    options.check()
+    return options
+
+
+def _nothing_to_ingest(found: Inputs) -> InputError:
+    reasons = [failure.message for failure in found.failures[:5]]
+    if found.unselected:
+        reasons.append(f"--run, --camcol, --band and --field left out all {found.unselected:,}.")
+    return InputError(" ".join(["No FITS images to ingest.", *(reasons or ["Give .fits, .fit or .fts files."])]))
+
+
+@dataclass(frozen=True)
+class _FileTask:
+    path: str
+    options: ReadOptions
+    mask: MaskParams
+    codec: str
+    inbox: Path
+
+
+_FileResult = tuple[list[int], list[StagedFrame], Failure | None]
+
+
+def _stage_file(task: _FileTask) -> _FileResult:
+    """In a worker: the file's fingerprint, its frames, and the failure that cut them short, if any."""
+    path, frames = Path(task.path), []
+    try:
+        if path.stat() and not path.is_file():
+            raise OSError("not a regular file")
+        marks = fingerprint(path)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    try:
+        for frame in read_frames(path, task.options, task.mask):
+            frames.append(stage_frame(frame, task.inbox, task.codec))
+            del frame  # before the next one is read
+    except InputError as error:
+        return marks, frames, Failure.from_error(task.path, error)
+    return marks, frames, None
+
+
+def _build(store: Store, shards: list[int], jobs: int, tick: Callable[[], None]) -> None:
+    with contextlib.ExitStack() as stages:
+
+        def prepare(shard: int) -> tuple[tuple[ShardWriter, ShardPlan], list[_FileTask]]:
+            plan = store.plan(shard)
+            writer = ShardWriter(store, shard, plan, stages.enter_context(store.staging(shard)))
+            task = _FileTask("", ReadOptions(**plan.options), MaskParams(**plan.mask), plan.codec, writer.inbox)
+            return (writer, plan), [dataclasses.replace(task, path=path) for path in plan.paths]
+
+        with contextlib.closing(run_groups(_stage_file, map(prepare, shards), jobs)) as groups:
+            for (writer, plan), results in groups:
+                writer.publish(_collect(writer, counted(results, tick), stored_ids(store, plan.twins)))
+
+
+def _collect(writer: ShardWriter, results: Iterator[_FileResult | Failure], known: set[str]) -> ShardSummary:
+    summary = ShardSummary()
+    for result in results:
+        marks, frames, failure = ([], [], result) if isinstance(result, Failure) else result
+        summary.files.append(marks)
+        summary.failures += [failure] if failure else []
+        summary.without_image += not (frames or failure)
+        new = [frame for frame in frames if frame.frame_id not in known]
+        summary.repeats += len(frames) - len(new)
+        for frame in new:
+            known.add(frame.frame_id)
+            writer.add(frame)
+            summary.masks[frame.info.mask_kind] = summary.masks.get(frame.info.mask_kind, 0) + 1
+        for warning in dict.fromkeys(line for frame in new for line in frame.info.warnings.splitlines()):
+            summary.warnings.setdefault(warning, []).append(new[0].info.source)
+    return summary

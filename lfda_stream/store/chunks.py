@@ -1,0 +1,168 @@
+"""One frame's part of a Zarr array, as bytes.
+
+The zarr package writes every array's metadata, but pixels take this shorter way, for three reasons. A worker must
+write its frame before the frame's index is known. zarr reads a missing chunk as the fill value, where we need an
+error. And it rewrites a whole sharding-codec file to add one frame to it.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numcodecs
+import numpy as np
+from numpy.typing import NDArray
+
+from lfda_stream.errors import InputError
+
+MAX_CHUNK_SIDE = 2048
+_ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
+_INDEX_ENTRY_BYTES = 16
+_CHECKSUM_BYTES = 4
+_CHECKSUM = numcodecs.CRC32C()
+_BLOSC = numcodecs.Blosc("zstd", clevel=1, shuffle=numcodecs.Blosc.BITSHUFFLE)
+
+numcodecs.blosc.use_threads = False  # the workers are the parallelism
+
+
+@dataclass(frozen=True)
+class Grid:
+    """How a two-dimensional array is cut into chunks, and how they are compressed."""
+
+    shape: tuple[int, int]
+    chunk: tuple[int, int]
+    dtype: np.dtype[Any]
+    codec: str = "zstd"
+
+    @classmethod
+    def of_pixels(cls, shape: tuple[int, int], dtype: Any, codec: str = "zstd") -> "Grid":
+        """Equal chunks of at most a tile. pcodec takes no 8-bit numbers."""
+        height, width = (math.ceil(side / math.ceil(side / MAX_CHUNK_SIDE)) for side in shape)
+        return cls(shape, (height, width), np.dtype(dtype), codec if np.dtype(dtype).itemsize > 1 else "zstd")
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The number of chunks along each axis."""
+        return math.ceil(self.shape[0] / self.chunk[0]), math.ceil(self.shape[1] / self.chunk[1])
+
+    @property
+    def size(self) -> int:
+        """The number of chunks."""
+        return math.prod(self.counts)
+
+    @property
+    def fill(self) -> float:
+        """What pads a chunk at the edge."""
+        return math.nan if self.dtype.kind == "f" else 0
+
+    def encode(self, array: NDArray[Any]) -> Iterator[bytes]:
+        """The chunks of `array`, in row order, each with its checksum."""
+        for window in self._windows():
+            block = array[window].astype(self.dtype, copy=False)
+            if block.shape != self.chunk:
+                padding = [(0, want - have) for want, have in zip(self.chunk, block.shape, strict=True)]
+                block = np.pad(block, padding, constant_values=self.fill)
+            yield _checksummed(self._compressor().encode(block.ravel()))
+
+    def decode(self, chunks: Iterable[bytes]) -> NDArray[Any]:
+        """The array that `encode` made these chunks of."""
+        array = np.empty(self.shape, self.dtype)
+        block = array if self.shape == self.chunk else np.empty(self.chunk, self.dtype)
+        for window, chunk in zip(self._windows(), chunks, strict=True):
+            self._compressor().decode(chunk, out=block.reshape(-1))
+            if block is not array:
+                height, width = array[window].shape
+                array[window] = block[:height, :width]
+        return array
+
+    def _windows(self) -> Iterator[tuple[slice, slice]]:
+        height, width = self.chunk
+        for y, x in itertools.product(range(0, self.shape[0], height), range(0, self.shape[1], width)):
+            yield slice(y, y + height), slice(x, x + width)
+
+    def _compressor(self) -> Any:
+        return numcodecs.get_codec({"id": "pcodec"}) if self.codec == "pcodec" else _BLOSC
+
+
+class Pack:
+    """Builds one file of Zarr's sharding codec, frame by frame: chunks, then their index."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._frames: list[list[tuple[int, int]]] = []
+
+    def append(self, chunks: Iterable[bytes]) -> None:
+        """Add the chunks of the next frame."""
+        with self.path.open("ab") as file:
+            self._frames.append([(file.tell(), file.write(chunk)) for chunk in chunks])
+
+    def finish(self) -> None:
+        """Write the index. Frames with fewer chunks than the longest one lack their last ones."""
+        slots = max(map(len, self._frames))
+        entries = [frame + [(_ABSENT, _ABSENT)] * (slots - len(frame)) for frame in self._frames]
+        with self.path.open("ab") as file:
+            file.write(_checksummed(np.array(entries, "<u8")))
+
+
+def write_image(path: Path, grid: Grid, image: NDArray[Any]) -> None:
+    """Write one frame as one file: a plain chunk, or a pack if it has several."""
+    if grid.size == 1:
+        path.write_bytes(next(grid.encode(image)))
+    else:
+        path.write_bytes(b"")
+        pack = Pack(path)
+        pack.append(grid.encode(image))
+        pack.finish()
+
+
+def read_image(path: Path, grid: Grid) -> NDArray[Any]:
+    """Read what `write_image` wrote."""
+    return grid.decode([read_chunk(path)] if grid.size == 1 else read_pack(path, (1, grid.size), 0, grid.size))
+
+
+def read_chunk(path: Path) -> bytes:
+    """The verified content of a file that is one chunk."""
+    with _open(path) as file:
+        return _verified(file.read(), path)
+
+
+def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Iterator[bytes]:
+    """The first `count` chunks of one frame, verified, from a pack that has `slots` = (frames, chunks of each)."""
+    with _open(path) as file:
+        index_bytes = math.prod(slots) * _INDEX_ENTRY_BYTES + _CHECKSUM_BYTES
+        file.seek(max(0, path.stat().st_size - index_bytes))
+        index = np.frombuffer(_verified(file.read(), path), "<u8")
+        if index.size != 2 * math.prod(slots):
+            raise damaged(path, "has the wrong length")
+        for offset, length in index.reshape(*slots, 2)[frame, :count].tolist():
+            file.seek(offset)
+            yield _verified(file.read(length), path)
+
+
+def damaged(path: Path, fault: str) -> InputError:
+    """The error for a file of a shard that is lost or changed."""
+    shard = next((folder for folder in path.parents if folder.parent.name == "shards"), path.parent)
+    remedy = f"Restore it from a copy, or remove {shard} and run `lfda-stream ingest -o {shard.parent.parent}`."
+    return InputError(f"The store is damaged: {path} {fault}. {remedy}", "damaged store")
+
+
+def _open(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        fault = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
+        raise damaged(path, fault) from error
+
+
+def _checksummed(data: Any) -> bytes:
+    return _CHECKSUM.encode(data).tobytes()
+
+
+def _verified(data: bytes, path: Path) -> bytes:
+    body, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    if not body or _CHECKSUM.checksum(body) != int.from_bytes(checksum, "little"):
+        raise damaged(path, "fails its checksum")
+    return body
