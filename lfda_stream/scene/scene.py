@@ -60,7 +60,7 @@ class Scene:
     @cached_property
     def sources(self) -> Sources:
         """In bins of two pixels."""
-        return find_sources(self.flat, self.valid, 0.5, crowding_counts=True)
+        return find_sources(self.flat, self.valid, 0.5, deep=True)
 
     @cached_property
     def usable(self) -> Flags:

@@ -11,6 +11,7 @@ from lfda_stream.arrays import Flags, Image, Vector
 from lfda_stream.scene import sky
 
 MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
+NOISE_CELL = 32  # bins
 RING_RADII = 3 * 1.27 ** np.arange(20) - 1.5  # bins, from 1.5 to 280
 RING_POINTS = np.exp(2j * np.pi * (np.arange(15) + 0.25) / 15)
 RIDGE_DIRECTIONS = np.exp(1j * np.pi * np.arange(36) / 36)
@@ -37,18 +38,19 @@ def smooth(image: Image) -> Image:
     return cv2.sepFilter2D(image, -1, SMOOTHING, SMOOTHING)
 
 
-def find_sources(flat: Image, usable: Flags, white_noise: float, *, crowding_counts: bool = False) -> Sources:
-    """Find the peaks and holes of an image whose broad sky is gone and whose unusable pixels are zero."""
+def find_sources(flat: Image, usable: Flags, white_noise: float, *, deep: bool = False) -> Sources:
+    """Find the peaks and holes of an image whose broad sky is gone and whose unusable pixels are zero.
+
+    `white_noise` is that of one pixel. With `deep`, a crowd's fainter stars are found too, and do not count as noise.
+    """
     smoothed = smooth(flat)
     detail = smoothed - cv2.blur(smoothed, (15, 15))
-    cell = 32
-    # The plain mean rings around bright things, so the lower cells tell the noise best.
-    cells = np.nan_to_num(sky.noise_cells(detail, usable, cell))
+    cells = np.nan_to_num(sky.noise_cells(detail, usable, NOISE_CELL))
     white = white_noise * SMOOTHED_NOISE
-    noise = np.maximum(cv2.erode(cells, np.ones((3, 3), np.uint8)), max(0.8 * white, float(np.quantile(cells, 0.25))))
-    if crowding_counts and _is_crowded(detail, usable):
-        noise = np.minimum(noise, 2 * white)
-    x, y, radius, height, on_ridge = _examine_peaks(smoothed, detail, usable, noise, cell).T
+    # The plain mean rings around bright things, so the lower cells tell the scatter best.
+    scatter = np.maximum(cv2.erode(cells, np.ones((3, 3), np.uint8)), max(0.8 * white, float(np.quantile(cells, 0.25))))
+    noise = np.minimum(scatter, 1.5 * white) if deep and _is_crowded(detail, usable) else scatter
+    x, y, radius, height, on_ridge = _examine_peaks(smoothed, detail, usable, noise, scatter).T
     return Sources(x + 1j * y, radius, height, on_ridge > 0)
 
 
@@ -60,28 +62,32 @@ def _is_crowded(detail: Image, usable: Flags) -> bool:
 
 
 @njit(cache=True, nogil=True)
-def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, cell: int) -> Vector:
+def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, scatter: Image) -> Vector:
+    """Rows of the fields of `Sources`. `scatter` exceeds `noise` where other stars add to it."""
     found = []
     ring, levels = np.empty(RING_POINTS.size, np.float32), np.empty(RING_RADII.size)
     for y in range(image.shape[0]):
         for column in range(noise.shape[1]):
-            sigma = noise[y // cell, column]
-            for x in range(column * cell, min((column + 1) * cell, image.shape[1])):
-                if abs(detail[y, x]) < 3 * sigma or not usable[y, x]:
+            sigma, rough = noise[y // NOISE_CELL, column], scatter[y // NOISE_CELL, column]
+            # In a crowd a star need not stand above the mean of its neighbours.
+            gate, crowd = 3 * rough, rough > sigma
+            for x in range(column * NOISE_CELL, min((column + 1) * NOISE_CELL, image.shape[1])):
+                if (abs(detail[y, x]) < gate and not crowd) or not usable[y, x]:
                     continue
-                sign = 1.0 if detail[y, x] > 0 else -1.0
+                sign = 1.0 if crowd or detail[y, x] > 0 else -1.0
                 if not _is_peak(image, x, y, sign):
                     continue
                 centre = complex(x, y)
-                last = _descend(image, centre, sign, sigma, ring, levels)
-                base = levels[last + 1]
+                rings = levels[: _descend(image, centre, sign, rough, ring, levels)]
+                base = rings[-1]
                 height = sign * image[y, x] - base
                 # Ripples on top of something bright are its own shot noise.
-                if height < MIN_CONTRAST * sigma or height < 0.15 * abs(base):
+                if height < MIN_CONTRAST * sigma or height < 0.15 * base:
                     continue
-                ridge = _ridge_ring(image, centre, levels[: last + 2], sigma) if sign > 0 else last
-                radius = RING_RADII[last if ridge < 0 else ridge]
-                found.append((float(x), float(y), radius, sign * height, 1.0 * (ridge < 0)))
+                ridge = _ridge_level(image, centre, rings, sigma) if sign > 0 and height > 4 * rough else 0.0
+                on_ridge = ridge >= height
+                radius = _radius_at(rings, base + (0 if on_ridge else ridge) + min(0.7 * rough, 0.3 * height)) + 0.5
+                found.append((float(x), float(y), radius, sign * height, 1.0 * on_ridge))
     table = np.empty((len(found), 5))
     for index, peak in enumerate(found):
         table[index] = peak
@@ -115,7 +121,7 @@ def _interpolate(image: Image, point: complex) -> float:
 
 @njit(cache=True, nogil=True)
 def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vector, levels: Vector) -> int:
-    """Fill `levels` with the medians of ever wider rings, and return the ring at which they stop falling.
+    """Fill `levels` with the medians of ever wider rings, until they stop falling, and return how many.
 
     A median does not see a trail or a neighbour that crosses the ring, so neither makes a source larger.
     """
@@ -128,8 +134,8 @@ def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vec
         if index >= 2:
             fall = levels[index - 2] - levels[index]
             if fall < min(1.5 * sigma, 0.4 * (sign * _sample(image, centre) - levels[index])):
-                return index - 1
-    return RING_RADII.size - 2
+                return index + 1
+    return RING_RADII.size
 
 
 @njit(cache=True, inline="always")
@@ -144,24 +150,26 @@ def _radius_at(levels: Vector, level: float) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _ridge_ring(image: Image, centre: complex, levels: Vector, sigma: float) -> int:
-    """The ring beyond which the light is a ridge's, as under a star on a wide trail; -1 if the peak's own is."""
+def _ridge_level(image: Image, centre: complex, levels: Vector, sigma: float) -> float:
+    """How much of a peak's height is a ridge's: all of it, some as under a star on a wide trail, or none."""
     base = levels[-1]
     for ring in range(-1, levels.size - 2):
         height = (_sample(image, centre) if ring < 0 else levels[ring]) - base
         if height < MIN_CONTRAST * sigma:
             break
-        if _has_ridge(image, centre, _radius_at(levels, base + height / 2), base, height, sigma):
-            return ring
-    return levels.size - 2
+        half_radius = _radius_at(levels, base + height / 2)
+        wide = half_radius > 3 and height > 2 * MIN_CONTRAST * sigma  # the rings do not see a thin or faint one
+        if (ring < 0 or wide) and _has_ridge(image, centre, half_radius, base, height, sigma):
+            return height
+    return 0.0
 
 
 @njit(cache=True, nogil=True)
 def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float, sigma: float) -> bool:
     """Whether the light keeps about half its height over 8 half-light radii of some line through the centre."""
     span = 10
-    lowest = max(0.38 - 2 * sigma / height, 0.12)  # a trail is even, but for noise; a row of stars is not
-    shares = np.empty(2 * span + 1)
+    lowest = max(0.38 - 2 * sigma / height, 0.12)
+    shares = np.empty(2 * span + 1, np.float32)
     for direction in RIDGE_DIRECTIONS:
         step = direction * 8 * half_radius / span
         first, last = span, span
@@ -174,11 +182,19 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
                 shares[span + side * index] = share
                 first, last = min(first, span + side * index), max(last, span + side * index)
         for start in range(first, last - span + 1):
-            window = shares[start : start + span + 1]
-            # Much that is far brighter is a neighbour's light.
-            if np.minimum(window, 0.8).mean() > 0.53 and (window > 2.5).sum() <= span // 3:
+            if _is_even(shares[start : start + span + 1], sigma / height):
                 return True
     return False
+
+
+@njit(cache=True, nogil=True)
+def _is_even(shares: Vector, noise: float) -> bool:
+    """Whether light stays near one level, as a trail's does but for noise, and a row of stars' does not."""
+    level = sky.middle(shares)
+    strays = 0
+    for share in shares:
+        strays += abs(share - level) > 0.2 * level + 1.5 * noise
+    return 0.55 < level < 1.5 and strays <= 3
 
 
 @njit(cache=True, nogil=True)

@@ -14,7 +14,7 @@ from lfda_stream.scene.layers import CLIP_SIGMA, Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import robust_sigma
 from lfda_stream.search import radon
-from lfda_stream.search.tiles import Tile, corner, map_tiles, tiles
+from lfda_stream.search.tiles import Tile, map_tiles, tiles
 
 # Binning, the transform's stepped lines and its fixed lengths each cost a trail a tenth or so of its S/N.
 SEED_SHARE = 0.75
@@ -42,16 +42,19 @@ def filtered_rows(score: Image) -> tuple[Image, Image]:
 
 def _line_noise(rows: Image) -> float:
     """The noise of one row's share in a line, measured on short lines, since neighbouring rows may be correlated."""
-    span = 8
+    span = 16
     sums = rows[: len(rows) // span * span, ::5].reshape(len(rows) // span, span, -1).sum(1)
-    return robust_sigma(sums[sums != 0]) / math.sqrt(span)
+    sums = sums[sums != 0]
+    bulk = sums[np.abs(sums) <= 5 * robust_sigma(sums)]
+    return float(bulk.std()) / math.sqrt(span) if bulk.size else 0.0
 
 
 def _tile_peaks(score: Image, threshold: float, shortest: int, tile: Tile) -> Vector:
     steep, shallow = (radon.steep_lines(rows, threshold, shortest) for rows in filtered_rows(score[tile]))
     peaks = np.concatenate([steep, shallow[:, [0, 2, 1, 4, 3]]])
-    origin = corner(tile)
-    return peaks + [0, origin.real, origin.imag, origin.real, origin.imag]
+    peaks[:, 1::2] += tile[1].start
+    peaks[:, 2::2] += tile[0].start
+    return peaks
 
 
 class Seeds:

@@ -60,9 +60,18 @@ class Evidence:
 
     def fades_with(self, distance: Vector, factor: float) -> bool:
         """Whether the nearest quarter of what is seen outshines the further half."""
+        return self._part(distance, 0, 0.25).exceeds(self._part(distance, 0.5, 1), factor)
+
+    def persists(self, distance: Vector) -> bool:
+        """Whether the further half is a trail in its own right, and fades no more."""
+        inner, outer = self._part(distance, 0.5, 0.75), self._part(distance, 0.75, 1)
+        return outer.snr > 0.8 * self.params.min_snr and inner.value < 1.4 * outer.value
+
+    def _part(self, distance: Vector, low: float, high: float) -> Level:
+        """The level between two quantiles of the distance, counting only what is seen."""
         order = np.argsort(distance)
-        share = np.cumsum(self.weight[order]) / max(self.weight.sum(), 1e-12)
-        return self.level(order[share <= 0.25]).exceeds(self.level(order[share > 0.5]), factor)
+        share = np.cumsum(self.weight[order]) / (self.weight.sum() + 1e-9)
+        return self.level(order[(share > low) & (share <= high)])
 
 
 def too_short(seen: Evidence) -> bool:
@@ -94,23 +103,27 @@ def spike(seen: Evidence) -> bool:
     along, radius, height = seen.stars_on_line()
     whole = seen.level()
     for star in np.flatnonzero((height > 10 * whole.value) & (radius > 0.03 * seen.length)):
-        if seen.fades_with(np.abs(seen.along - along[star]), 2.5):
+        distance = np.abs(seen.along - along[star])
+        if seen.fades_with(distance, 2.5) and not seen.persists(distance):
             return True
     bright = (height > 50 * whole.value) & (radius > 10)
-    near = (np.abs(seen.along[:, None] - along[bright]) < 4 * radius[bright]).any(1)
-    far = seen.level(~near)
-    return bool(near.any()) and (far.snr < 0.5 * seen.params.min_snr or far.value < 0.5 * whole.value)
+    radii_away = (np.abs(seen.along[:, None] - along[bright]) / radius[bright]).min(1, initial=np.inf)
+    far = seen.level(radii_away > 4)
+    outshone = far.value < 0.5 * whole.value and not seen.persists(radii_away)
+    return bool(bright.any()) and (far.snr < 0.75 * seen.params.min_snr or outshone)
 
 
 def outside_star(seen: Evidence) -> bool:
     """The spike of a star beyond the edge lies in its halo, and fades inwards or dies out with it."""
     sky, peak = seen.measured.sky, seen.measured.peak
-    for at_edge, edge in zip(seen.at_edge, (0, seen.length), strict=True):
+    dies_out = not all(seen.at_edge) and seen.track.snr < 3 * seen.params.min_snr
+    for edge in np.compress(seen.at_edge, [0, seen.length]):
         inwards = sky.value[np.argsort(np.abs(sky.position - edge))]
         quarters = [np.median(part) for part in np.array_split(inwards, min(4, inwards.size))]
         halo = max(quarters[:2]) - quarters[-1]
-        dies_out = not all(seen.at_edge) and halo > 0.7 * peak and seen.track.snr < 3 * seen.params.min_snr
-        if at_edge and (dies_out or (halo > 0.1 * peak and seen.fades_with(np.abs(seen.along - edge), 1.6))):
+        distance = np.abs(seen.along - edge)
+        fades = seen.fades_with(distance, 1.6) and not (all(seen.at_edge) and seen.persists(distance))
+        if (fades and halo > 0.1 * peak) or (dies_out and (fades or halo > 0.5 * peak)):
             return True
     return False
 
@@ -177,24 +190,33 @@ def clutter(seen: Evidence) -> bool:
     strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
     light, weight = strip.matched(track.fwhm_px)
     sigmas, own_weight = significance(light, weight), weight[:, strip.centre]
-    # No cell counts for more than the line's usual one, so stars that happen to lie on it add little.
-    limit = max(2.0, float(np.median(sigmas[own_weight >= 0.3 * own_weight.max(), strip.centre])))
-    scores = significance((np.clip(sigmas, -limit, limit) * np.sqrt(weight)).sum(0), weight.sum(0))
+    well_seen = weight >= 0.3 * own_weight.max()
+    own = sigmas[well_seen[:, strip.centre], strip.centre]
+    # No cell counts for more than most of the line has, so stars that happen to lie on it add little.
+    limit = max(2.0, float(np.sort(own)[own.size // 3]))
+    tamed = np.clip(sigmas, -limit, limit) * np.sqrt(weight)
+    scores = significance(tamed.sum(0), weight.sum(0))
     beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
     if not beside.any():
         return True
     typical = float(np.median(scores[beside]))
     beside &= np.abs(scores - typical) <= 4 * robust_sigma(scores[beside] - typical)  # not other trails
-    # In a crowd the noise has a long tail, which so few parallel lines may not show, but their cells do.
-    cells = sigmas[:, beside][weight[:, beside] > 0.3 * own_weight.max()]
-    tail = float(np.mean(np.minimum(np.abs(cells), 6) ** 4) / 3) ** 0.25 if cells.size else 1.0
-    scatter = max(0.85 * float(scores[beside].std()), tail)
-    return bool(scores[strip.centre] - max(typical, 0) < 0.85 * seen.params.min_snr * scatter)
+    # So few whole lines give only a rough scatter; their pieces give a firm lower limit.
+    pieces = significance(
+        *(np.add.reduceat(cells[:, beside], np.arange(0, len(cells), 4)) for cells in (tamed, weight))
+    )
+    scatter = max(0.85 * float(scores[beside].std()), float(pieces[pieces != 0].std()) if pieces.any() else 1.0)
+    # A crowd's noise has a long bright tail, which a short line does not average away (Cornish-Fisher).
+    cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
+    skew = max(float(np.mean((cells - cells.mean()) ** 3) / (cells.var() + 1e-6) ** 1.5), 0) if cells.size else 0
+    threshold = 0.9 * seen.params.min_snr
+    threshold += skew * (threshold**2 - 1) / (6 * math.sqrt(own.size / 4))
+    return bool(scores[strip.centre] - max(typical, 0) < threshold * scatter)
 
 
 def banding(seen: Evidence) -> bool:
     """The electronics make faint lines that follow a row or a column exactly, as one trail in 500 does."""
-    return seen.line.axis_drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 3 * seen.params.min_snr
+    return seen.line.axis_drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 4 * seen.params.min_snr
 
 
 TESTS: tuple[Callable[[Evidence], bool], ...] = (
