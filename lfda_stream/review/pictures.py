@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from lfda_stream.arrays import INVALID, Flags, Image, Image8, Mask
-from lfda_stream.trails.trail import Trail
+from lfda_stream.trails.trail import Curve, Trail
 
 SMOOTHING_PX = 2.2  # a little over the sigma of a trail in ordinary seeing, as the eye adds up pixels along it
 SKY_CELL_PX = 256  # four times the widest trail, which so stays out of the sky's level
@@ -26,6 +26,7 @@ def level_sky(image: Image, mask: Mask) -> Image:
     cells = [np.array_split(band, math.ceil(image.shape[1] / SKY_CELL_PX), axis=1) for band in bands]
     levels = np.array([[_median(cell) for cell in row] for row in cells], np.float32)
     levels[np.isnan(levels)] = np.nan_to_num(_median(levels))
+    levels = ndimage.median_filter(levels, 3, mode="nearest")  # or a bright star would darken the sky around it
     pixels -= cv2.resize(levels, image.shape[::-1], interpolation=cv2.INTER_LINEAR)
     return pixels
 
@@ -77,6 +78,19 @@ def strip_picture(levelled: Image, trail: Trail) -> Image8:
     smooth = np.where(valid, _average(strip, usable, sigmas), np.nan)
     picture = stretch(smooth, white=max(4, 1.3 * peak / _scatter(smooth)))
     return cv2.resize(picture, (min(picture.shape[1], STRIP_COLUMNS), len(picture)), interpolation=cv2.INTER_AREA)
+
+
+def binned(curve: Curve, most_points: float) -> Curve:
+    """Weighted means of a curve over equal stretches, if it has more than `most_points`."""
+    if len(curve.position) <= most_points:
+        return curve
+    edges = np.linspace(curve.position.min(), curve.position.max(), math.ceil(most_points) + 1)
+    weight, position, value = (
+        np.histogram(curve.position, edges, weights=values / curve.error.astype(float) ** 2)[0]
+        for values in (1, curve.position, curve.value)
+    )
+    filled = weight > 0
+    return Curve(position[filled] / weight[filled], value[filled] / weight[filled], weight[filled] ** -0.5)
 
 
 def strip_extent(trail: Trail) -> tuple[int, int, int]:

@@ -1,0 +1,158 @@
+"""From a store's results to a report."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lfda_stream.errors import InputError
+from lfda_stream.failures import Failure, printable
+from lfda_stream.gather import Gathered
+from lfda_stream.params.events import EventParams
+from lfda_stream.review import page
+from lfda_stream.review.grouping import by_frame, by_shard
+from lfda_stream.status import read_status
+from lfda_stream.store.shard import StoredFrame, read_shard
+from lfda_stream.trails.classify import fitted_curves
+from lfda_stream.trails.detection import Detection
+from lfda_stream.trails.table import Row, trail_row
+from lfda_stream.wording import by_cause, count
+from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+
+MOST_LISTED = 100_000  # about 40 MB for the browser to read
+
+
+@dataclass(frozen=True)
+class Report:
+    """A written report: its page, what it left out, and the frames that could not be drawn."""
+
+    path: Path
+    notes: list[str]
+    failures: list[Failure]
+
+
+def write_report(
+    gathered: Gathered,
+    folder: Path,
+    *,
+    limit: int | None = None,
+    skip: int = 0,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> Report:
+    """List the trails by falling S/N, less the first `skip`, and draw the pictures of the first `limit` in the list."""
+    ranked = sorted(gathered.detections, key=lambda d: (bool(d.trail.rejected_by), -np.nan_to_num(d.trail.snr)))
+    listed = ranked[skip : skip + MOST_LISTED]
+    drawn = listed[:limit]
+    page.prepare_folder(folder)
+    undrawn = _draw(gathered, drawn, folder, count_jobs(jobs), progress)
+    notes = list(_notes(gathered, skip, len(listed), len(drawn)))
+    excuses = [undrawn[d.frame_id].message if d.frame_id in undrawn else None for d in drawn]
+    excuses += ["This trail is beyond the report's limit on pictures."] * (len(listed) - len(drawn))
+    rows = [_row(found, excuse) for found, excuse in zip(listed, excuses, strict=True)]
+    return Report(page.write_page(folder, _summary(gathered), rows, notes), notes, list(undrawn.values()))
+
+
+def distance_in_words(row: Row) -> str | None:
+    """The distance of a row of the table with its error, or its lower limit."""
+    if row["distance_km"] is not None:
+        digits = int(row["distance_err_km"] < 3)
+        return f"{row['distance_km']:,.{digits}f} ± {row['distance_err_km']:,.{digits}f} km"
+    return None if row["distance_min_km"] is None else f"over {row['distance_min_km']:,.0f} km"
+
+
+def _row(found: Detection, no_pictures: str | None) -> Row:
+    row = trail_row(found)
+    return row | {"distance": distance_in_words(row), "no_pictures": no_pictures and printable(no_pictures)}
+
+
+def _notes(gathered: Gathered, skip: int, listed: int, drawn: int) -> Iterator[str]:
+    total = len(gathered.detections)
+    if gathered.missing:
+        yield f"The results are partial: {gathered.missing}."
+    if skipped := min(skip, total):
+        yield f"--skip left out the {count(skipped, 'trail')} of highest S/N."
+    if (unlisted := total - skip - listed) > 0:
+        yield f"The {count(unlisted, 'trail')} of lowest S/N did not fit in the list."
+    if skip + drawn < total:
+        yield (
+            f"Pictures were drawn for the {count(drawn, 'trail')} of highest S/N, and left out for "
+            f"{total - skip - drawn:,}. Raise --limit, or write the next part with --skip {skip + drawn}."
+        )
+
+
+def _summary(gathered: Gathered) -> page.Summary:
+    results, status = gathered.results, read_status(gathered.results.store)
+    failures = status.failures + gathered.failures
+    counts = {
+        "trails": len(gathered.trails),
+        "events": len({found.event_id for found in gathered.trails}),
+        "frames": status.frames,
+        "with trails": gathered.counts["trails"],
+        "without": gathered.counts["none"],
+        "skipped": gathered.counts["skipped"],
+        "failed": len(failures),
+    }
+    return page.Summary(
+        store=printable(str(results.store.path.resolve())),
+        name=results.name,
+        params=f"# method: {results.method}\n\n{results.params.to_toml()}",
+        counts=counts,
+        failures={cause: [printable(f.message) for f in group] for cause, group in by_cause(failures).items()},
+    )
+
+
+@dataclass(frozen=True)
+class _Drawing:
+    frame: StoredFrame
+    trails: list[tuple[int, Detection]]  # each with its row's number
+    params: EventParams
+    folder: Path
+
+    @property
+    def path(self) -> str:
+        return self.frame.info.path
+
+
+def _draw(
+    gathered: Gathered, trails: Sequence[Detection], folder: Path, jobs: int, progress: Progress
+) -> dict[str, Failure]:
+    """Write the pictures, and return the failures by frame."""
+    failures: dict[str, Failure] = {}
+    tick = ticker(progress, "Drawing", len({found.frame_id for found in trails}))
+    groups = ((drawings, drawings) for drawings in _drawings(gathered, trails, folder, failures))
+    for drawings, outcomes in run_groups(_draw_frame, groups, jobs):
+        for drawing, failure in zip(drawings, counted(outcomes, tick), strict=True):
+            if failure:
+                failures[drawing.frame.frame_id] = failure
+    return failures
+
+
+def _drawings(
+    gathered: Gathered, trails: Sequence[Detection], folder: Path, failures: dict[str, Failure]
+) -> Iterator[list[_Drawing]]:
+    """The work of one shard at a time, so that few curves are in memory at once."""
+    numbers = {found.trail_id: number for number, found in enumerate(trails)}
+    results = gathered.results
+    for shard, in_shard in by_shard(trails).items():
+        try:
+            frames = {frame.frame_id: frame for frame in read_shard(results.store, shard)}
+            in_frames = by_frame(gathered.with_curves(in_shard))
+        except InputError as error:
+            failures |= {found.frame_id: Failure.from_error(found.info.path, error) for found in in_shard}
+            continue
+        yield [
+            _Drawing(frames[frame_id], [(numbers[d.trail_id], d) for d in in_frame], results.params.events, folder)
+            for frame_id, in_frame in in_frames.items()
+        ]
+
+
+def _draw_frame(drawing: _Drawing) -> None:
+    trails = [(number, found.trail, _models(found, drawing.params)) for number, found in drawing.trails]
+    page.write_pictures(drawing.folder, drawing.frame.read_image(), drawing.frame.read_mask(), trails)
+
+
+def _models(found: Detection, params: EventParams) -> page.Models:
+    fit = fitted_curves(found.trail, found.info, found.seeing_px, params)
+    return {"seeing": (fit.position, fit.seeing_alone), "defocus": (fit.position, fit.defocused)} if fit else {}
