@@ -29,16 +29,41 @@ def _to_uint8(tile: Image, mask: Mask, min_flux: np.float32, add_flux: np.float3
     # One sweep; the same steps in numpy make four whole-frame temporaries.
     result = np.empty(tile.shape, np.uint8)
     for y in range(tile.shape[0]):
-        for x in range(tile.shape[1]):
-            value = tile[y, x]
-            kept = (value >= min_flux) & (value > 0) & (mask[y, x] == 0)
-            result[y, x] = np.rint(min(value + add_flux, np.float32(255))) if kept else np.float32(0)
+        values, bits, row = tile[y], mask[y], result[y]
+        for x in range(values.size):
+            kept = (values[x] >= min_flux) & (values[x] > 0) & (bits[x] == 0)
+            lifted = values[x] + add_flux if kept else np.float32(0)
+            row[x] = np.int32(np.rint(lifted if lifted < 255 else np.float32(255)))
     return result
 
 
 def equalize(image: Image8) -> Image8:
-    """Spread the values that occur over the whole 8-bit range."""
-    return cv2.equalizeHist(image)
+    """Spread the values that occur over the whole 8-bit range, exactly as `cv2.equalizeHist` does.
+
+    That takes five times as long on these images, whose zeros all wait to be counted in one bin.
+    """
+    counts = _histogram(image.reshape(-1))
+    lowest = int(np.flatnonzero(counts)[0])
+    if counts[lowest] == image.size:
+        return image
+    counts[lowest] = 0
+    table = np.rint(np.cumsum(counts).astype(np.float32) * (np.float32(255) / np.float32(counts.sum())))
+    return cv2.LUT(image, table.astype(np.uint8))
+
+
+@njit(cache=True, nogil=True)
+def _histogram(values: Vector) -> Vector:
+    counts = np.zeros((8, 256), np.int64)
+    whole = values.size // 8 * 8
+    for word in values[:whole].view(np.uint64):
+        if word:
+            for byte in range(8):
+                counts[byte, (word >> np.uint64(8 * byte)) & np.uint64(255)] += 1
+    for value in values[whole:]:
+        counts[0, value] += 1
+    total = counts.sum(0)
+    total[0] += values.size - total.sum()
+    return total
 
 
 def erode(image: Image8, side_px: int) -> Image8:
@@ -51,6 +76,26 @@ def dilate(image: Image8, side_px: int) -> Image8:
     return cv2.dilate(image, np.ones((side_px, side_px), np.uint8))
 
 
+def occupied(image: Image8) -> tuple[Vector, Vector]:
+    """The rows and the columns within 2 px of a lit pixel. Without the others, edges and contours keep their shapes."""
+    near = (np.convolve(image.max(axis) > 0, np.ones(5))[2:-2] for axis in (1, 0))
+    rows, columns = (np.flatnonzero(lit) if lit.any() else np.arange(1) for lit in near)
+    return rows, columns
+
+
+@njit(cache=True, nogil=True)
+def take(image: Image8, rows: Vector, columns: Vector) -> Image8:
+    """`image[np.ix_(rows, columns)]`, several times faster."""
+    if rows.size * columns.size == image.size:
+        return image
+    result = np.empty((rows.size, columns.size), np.uint8)
+    for y in range(rows.size):
+        source, target = image[rows[y]], result[y]
+        for x in range(columns.size):
+            target[x] = source[np.uint64(columns[x])]
+    return result
+
+
 def edges(image: Image8) -> Image8:
     """Canny's edges, with the widest hysteresis."""
     return cv2.Canny(image, 0, 255)
@@ -59,6 +104,31 @@ def edges(image: Image8) -> Image8:
 def contours(edge_image: Image8, mode: str, method: str) -> Sequence[Vector]:
     """The outlines of the edges, each an array of points."""
     return cv2.findContours(edge_image, CONTOUR_MODES[mode], CONTOUR_METHODS[method])[0]
+
+
+def slender(outlines: Sequence[Vector], min_elongation: float) -> list[Vector]:
+    """The outlines less those too plump for an elongated rectangle, which spares fitting nine in ten."""
+    if not outlines:
+        return []
+    ends = np.cumsum(np.fromiter(map(len, outlines), np.int64))
+    limits = _elongation_limits(np.concatenate(outlines).reshape(-1, 2), ends)
+    return [outlines[index] for index in np.flatnonzero(limits >= min_elongation)]
+
+
+@njit(cache=True, nogil=True)
+def _elongation_limits(points: Vector, ends: Vector) -> Vector:
+    """No rectangle is longer than its points' diagonal, or smaller than the area between four of them."""
+    limits = np.empty(ends.size)
+    for index in range(ends.size):
+        outline = points[ends[index - 1] if index else 0 : ends[index]]
+        x, y = outline[:, 0], outline[:, 1]
+        a = b = c = d = 0  # the points furthest towards the four corners
+        for k in range(x.size):
+            a, c = k if x[k] + y[k] < x[a] + y[a] else a, k if x[k] + y[k] > x[c] + y[c] else c
+            b, d = k if x[k] - y[k] < x[b] - y[b] else b, k if x[k] - y[k] > x[d] - y[d] else d
+        area = abs((x[c] - x[a]) * (y[d] - y[b]) - (y[c] - y[a]) * (x[d] - x[b])) / 2
+        limits[index] = ((x.max() - x.min()) ** 2 + (y.max() - y.min()) ** 2) / max(area, 1e-9)
+    return limits
 
 
 def elongated_rectangles(outlines: Sequence[Vector], min_side_px: float, min_elongation: float) -> Vector:

@@ -23,7 +23,7 @@ def level_and_noise(image: Image, mask: Mask) -> tuple[float, float]:
     Differences of nearby pixels do not see gradients and halos. They are two pixels apart, so that a colour
     camera's mosaic does not count as noise either.
     """
-    every = max(1, image.size // 60_000)
+    every = max(1, image.size // 40_000)
     rows = np.where(mask[::every] & INVALID, np.nan, image[::every]).astype(np.float64)
     rows[np.isinf(rows)] = np.nan
     left, middle, right = rows[:, :-2], rows[:, 1:-1], rows[:, 2:]

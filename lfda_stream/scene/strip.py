@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -40,15 +41,31 @@ class Strip:
 
         Their ratio is the peak brightness of a trail there, and the weight is its inverse variance.
         """
-        sigma = fwhm_px / FWHM_PER_SIGMA / self.across_px
-        reach = math.ceil(2.5 * sigma)
-        profile = gaussian(np.arange(-reach, reach + 1) * self.across_px, fwhm_px)
-        return _correlate(self.light, profile), _correlate(self.weight, profile**2)
+        profile, squared = _filter(fwhm_px / self.across_px)
+        return _correlate(self.light, profile), _correlate(self.weight, squared)
 
-    def on_line(self, fwhm_px: float, offset: float = 0.0) -> tuple[Vector, Vector]:
-        """One column of `matched`."""
-        profile = gaussian(self.across - offset, fwhm_px)
-        return self.light @ profile, self.weight @ profile**2
+    def on_line(self, fwhm_px: float, path: Vector | None = None) -> tuple[Vector, Vector]:
+        """The cells of `matched` in the middle column, or in the column that `path` gives for each row."""
+        columns = np.full(len(self.light), self.centre) if path is None else path
+        return _filter_at(self.light, self.weight, _filter(fwhm_px / self.across_px)[0], columns)
+
+
+@lru_cache(maxsize=32)
+def _filter(fwhm_cells: float) -> tuple[Vector, Vector]:
+    reach = math.ceil(1.1 * fwhm_cells)
+    profile = gaussian(np.arange(-reach, reach + 1), fwhm_cells)
+    return profile, profile**2
+
+
+@njit(cache=True, nogil=True)
+def _filter_at(light: Image, weight: Image, profile: Vector, columns: Vector) -> tuple[Vector, Vector]:
+    sums, weights = np.zeros(columns.size), np.zeros(columns.size)
+    for row in range(columns.size):
+        first = columns[row] - profile.size // 2
+        for tap in range(max(0, -first), min(profile.size, light.shape[1] - first)):
+            sums[row] += light[row, first + tap] * profile[tap]
+            weights[row] += weight[row, first + tap] * profile[tap] ** 2
+    return sums, weights
 
 
 def gaussian(offsets: Vector, fwhm: float) -> Vector:

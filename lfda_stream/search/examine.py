@@ -45,7 +45,9 @@ class Examiner:
         if track.snr < SEED_SHARE * self.params.min_snr:
             return False
         track = self.follow_up(track)
-        measured = measure(self.scene, track) if track.snr >= self.params.min_snr else None
+        # What has shrunk to a blob is no line at all, and not worth the time of a measurement.
+        is_line = track.snr >= self.params.min_snr and track.segment.length >= 0.5 * self.params.min_length_px
+        measured = measure(self.scene, track) if is_line else None
         if measured is None:
             for layer, score in zip(self.layers, scores or (), strict=False):
                 if layer is track.layer:

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lfda_stream import ops
 from lfda_stream.arrays import Image, Image8, Mask, Vector
+from lfda_stream.lazy import lazy
 from lfda_stream.params.search import BrightParams, DimParams, LineParams
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class PaperPass:
     """One pass over one tile. Each stage is computed when first asked for.
 
@@ -27,36 +27,51 @@ class PaperPass:
     def processed(self) -> Image8:
         return self.enhanced["dilated"]
 
-    @cached_property
-    def edges(self) -> Image8:
-        return ops.edges(self.processed)
+    @lazy
+    def _packed_edges(self) -> tuple[Image8, Vector, Vector]:
+        """The edges in the rows and columns that hold anything, which are few once the stars are masked."""
+        rows, columns = ops.occupied(self.processed)
+        return ops.edges(ops.take(self.processed, rows, columns)), rows, columns
 
-    @cached_property
+    @property
+    def edges(self) -> Image8:
+        packed, rows, columns = self._packed_edges
+        edges = np.zeros_like(self.processed)
+        edges[np.ix_(rows, columns)] = packed
+        return edges
+
+    @lazy
     def rectangles(self) -> Vector:
-        outlines = ops.contours(self.edges, self.params.contours_mode, self.params.contours_method)
+        packed, rows, columns = self._packed_edges
+        traced = ops.contours(packed, self.params.contours_mode, self.params.contours_method)
+        outlines = [
+            outline + np.array([columns[x] - x, rows[y] - y], np.int32)
+            for outline in ops.slender(traced, self.params.min_elongation)
+            for x, y in outline[0].tolist()
+        ]
         return ops.elongated_rectangles(outlines, self.params.min_side_px, self.params.min_elongation)
 
-    @cached_property
+    @lazy
     def rectangle_image(self) -> Image8:
         return ops.draw_rectangles(self.rectangles, self.processed.shape)
 
-    @cached_property
+    @lazy
     def rectangle_votes(self) -> Image:
         return ops.hough_votes(self.rectangle_image, self.params.hough_step_px)
 
-    @cached_property
+    @lazy
     def processed_votes(self) -> Image:
         return ops.hough_votes(self.processed, self.params.hough_step_px)
 
-    @cached_property
+    @lazy
     def rectangle_lines(self) -> Vector:
         return ops.strongest_lines(self.rectangle_votes, self.params.hough_step_px, self.params.lines_in_set)
 
-    @cached_property
+    @lazy
     def processed_lines(self) -> Vector:
         return ops.strongest_lines(self.processed_votes, self.params.hough_step_px, self.params.lines_in_set)
 
-    @cached_property
+    @lazy
     def rejected_by(self) -> str:
         """The first check that fails, or nothing. The sparse rectangle image goes first: it is the cheaper."""
         if not len(self.rectangles):

@@ -14,6 +14,7 @@ from numba import njit
 from lfda_stream.arrays import Image, Vector
 
 MAX_ROWS = 1024
+CACHED_ROWS = 32
 UNIT = 6  # the integer that stands for one sigma
 LIMIT = np.iinfo(np.int16).max // MAX_ROWS  # the largest that MAX_ROWS of can be added
 
@@ -59,19 +60,19 @@ def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> 
     """
     height, width = rows.shape
     halves, wholes = buffers[0], buffers[1]
-    for y in range(height):
-        _copy(rows[y], halves[y, :width])
     peaks = [(0.0, 0.0, 0.0, 0.0, 0.0) for _ in range(0)]
-    straddling = np.empty(buffers.shape[2], np.int16)
     half = 1
+    while 2 * half < min(shortest, height, CACHED_ROWS + 1):
+        half *= 2
+    for top in range(0, height, half):
+        _first_levels(rows[top : top + half], halves[top : top + half], wholes[:half])
+    straddling = np.empty(buffers.shape[2], np.int16)
     while half < height:
         searched = 2 * half >= shortest
         # Every other pair of halves straddles two whole lines; searching it too catches trails that do.
         for top in range(0, height, half if searched else 2 * half):
             kept, paired = top % (2 * half) == 0, top + half < height
-            if not kept and not paired:
-                continue
-            for shift in range(2 * half):
+            for shift in range(2 * half if kept or paired else 0):
                 part = shift // 2
                 sums = (wholes[top + shift] if kept else straddling)[: width + shift]
                 upper = halves[top + part, : width + part]
@@ -83,6 +84,25 @@ def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> 
     for index, peak in enumerate(peaks):
         table[index] = peak
     return table, halves
+
+
+@njit(cache=True, nogil=True)
+def _first_levels(rows: Image, result: Image, spare: Image) -> None:
+    """The whole transform of a few rows, done while they are in the processor's cache."""
+    span, width = len(result), rows.shape[1]
+    halves, wholes = (spare, result) if round(math.log2(span)) % 2 else (result, spare)
+    for y in range(span):
+        if y < len(rows):
+            _copy(rows[y], halves[y, :width])
+        else:
+            halves[y, :width] = 0
+    half = 1
+    while half < span:
+        for row in range(span):
+            shift = row % (2 * half)
+            upper, size = row - shift + shift // 2, width + shift // 2
+            _join(halves[upper, :size], halves[upper + half, :size], wholes[row, : width + shift])
+        halves, wholes, half = wholes, halves, 2 * half
 
 
 @njit(cache=True, inline="always")
@@ -112,7 +132,7 @@ def _note_peaks(sums: Vector, top: int, span: int, shift: int, height: int, thre
     lowest = np.int16(min(threshold * UNIT * math.sqrt(fewest), 32767))
     highest = np.int16(0)
     for x in range(sums.size):
-        highest = max(highest, sums[x])
+        highest = np.int16(max(highest, sums[x]))
     if highest < lowest:
         return
     width, slope = sums.size - shift, shift / (span - 1)

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
-from lfda_stream.arrays import Vector
+from lfda_stream.arrays import Image, Vector
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import significance
@@ -33,35 +34,46 @@ class Track:
 def lock_on(layer: Layer, segment: Segment, slack_px: float) -> Track:
     """The best line whose ends lie within `slack_px` of the segment's, and its best width in this layer."""
     strip = layer.strip(segment, slack_px + 3 * layer.step, max(segment.length / 32, 2 * layer.step))
-    filters = [strip.matched(width * layer.step) for width in WIDTHS_IN_BINS]
-    reach = math.ceil(slack_px / strip.across_px)
-    shifts = np.arange(-reach, reach + 1)
-    at_start, at_end = (grid.ravel() for grid in np.meshgrid(shifts, shifts))
-    cells = np.arange(len(strip.along))
-    paths = np.rint(at_start[:, None] + (at_end - at_start)[:, None] * (strip.along / segment.length))
-    paths = paths.astype(np.intp) + (strip.centre + cells * strip.light.shape[1])
-    light, weight = filters[1]
-    softened = _soften(significance(light, weight)) * np.sqrt(weight)
-    best = int(np.argmax(significance(softened.take(paths).sum(1), weight.take(paths).sum(1))))
-    snrs = [robust_snr(light.take(paths[best]), weight.take(paths[best])) for light, weight in filters]
-    line = segment.shifted(at_start[best] * strip.across_px, at_end[best] * strip.across_px)
-    return Track(line, layer, WIDTHS_IN_BINS[int(np.argmax(snrs))] * layer.step, max(snrs))
+    widths = [width * layer.step for width in WIDTHS_IN_BINS]
+    at_start, at_end, path = _best_path(*strip.matched(widths[1]), math.ceil(slack_px / strip.across_px))
+    snrs = [robust_snr(*strip.on_line(width, path)) for width in widths]
+    line = segment.shifted(at_start * strip.across_px, at_end * strip.across_px)
+    return Track(line, layer, widths[snrs.index(max(snrs))], max(snrs))
 
 
-def _soften(sigmas: Vector) -> Vector:
-    """Linear up to 3 sigma and logarithmic beyond, so that one bright cell cannot draw the line to itself."""
-    size = np.abs(sigmas)
-    return np.sign(sigmas) * (np.minimum(size, 3) + np.log1p(np.maximum(size - 3, 0)))
+@njit(cache=True, nogil=True)
+def _best_path(light: Image, weight: Image, reach: int) -> tuple[int, int, Vector]:
+    """The shifts of the ends of the best straight path through the cells, and its column in each row."""
+    rows, centre = light.shape[0], light.shape[1] // 2
+    softened = light.copy()
+    for row in range(rows):
+        for column in range(light.shape[1]):
+            # Linear up to 3 sigma and logarithmic beyond, so that one bright cell cannot draw the line to itself.
+            noise, size = math.sqrt(weight[row, column]), abs(light[row, column])
+            if size > 3 * noise > 0:
+                softened[row, column] *= (3 + math.log(size / noise - 2)) * noise / size
+    best, best_start, best_end = -math.inf, 0, 0
+    for start in range(-reach, reach + 1):
+        for end in range(-reach, reach + 1):
+            total = total_weight = 0.0
+            for row in range(rows):
+                column = int(centre + start + (end - start) * (row + 0.5) / rows + 0.5)
+                total, total_weight = total + softened[row, column], total_weight + weight[row, column]
+            if total_weight > 0 and total / math.sqrt(total_weight) > best:
+                best, best_start, best_end = total / math.sqrt(total_weight), start, end
+    path = centre + best_start + (best_end - best_start) * (np.arange(rows) + 0.5) / rows + 0.5
+    return best_start, best_end, path.astype(np.int64)
 
 
+@njit(cache=True, nogil=True)
 def robust_snr(light: Vector, weight: Vector) -> float:
     """The S/N of cells along a line, none of which may count for much more than the brighter ones do."""
-    sigmas = significance(light, weight)
-    known = np.sort(sigmas[weight > 0])
-    if not known.size:
+    noise = np.sqrt(weight[weight > 0])
+    if not noise.size:
         return 0.0
-    limit = 2.5 + 1.5 * max(known[int(0.7 * (known.size - 1))], 0)
-    return float(np.clip(sigmas, -limit, limit) @ np.sqrt(weight) / math.sqrt(weight.sum()))
+    sigmas = light[weight > 0] / noise
+    limit = 2.5 + 1.5 * max(np.sort(sigmas)[int(0.7 * (sigmas.size - 1))], 0.0)
+    return (np.minimum(np.maximum(sigmas, -limit), limit) * noise).sum() / math.sqrt(weight.sum())
 
 
 def best_layer(layers: list[Layer], track: Track) -> Track:

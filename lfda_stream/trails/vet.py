@@ -216,7 +216,8 @@ def clutter(seen: Evidence) -> bool:
 
 def banding(seen: Evidence) -> bool:
     """The electronics make faint lines that follow a row or a column exactly, as one trail in 500 does."""
-    return seen.line.axis_drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 4 * seen.params.min_snr
+    drift = min(seen.line.axis_drift, seen.measured.segment.axis_drift)
+    return drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 4 * seen.params.min_snr
 
 
 TESTS: tuple[Callable[[Evidence], bool], ...] = (
