@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,11 +27,9 @@ def ensure_writable() -> None:
 def private_copy(shared: Path) -> Iterator[None]:
     """Work on a local copy of the kernels in `shared`, so that a cluster's jobs never write to one cache together.
 
-    The first job on each kind of processor compiles them, and leaves them there by one rename.
+    The first job on each kind of processor compiles them and, as it ends, leaves them there by one rename.
     """
-    import llvmlite.binding
-
-    compiled = shared / llvmlite.binding.get_host_cpu_name()
+    compiled = shared / _build_name()
     with tempfile.TemporaryDirectory(prefix="lfda-stream-") as local:
         os.environ[_VARIABLE] = local
         if compiled.is_dir():
@@ -38,8 +37,19 @@ def private_copy(shared: Path) -> Iterator[None]:
         else:
             from lfda_stream.search import warm_up
 
-            warm_up()
-            with contextlib.suppress(OSError), atomic.staging(shared, "kernels") as stage:  # it only saves time
-                shutil.copytree(local, stage, dirs_exist_ok=True)
-                atomic.publish(stage, compiled)
-        yield
+            warm_up()  # once, and not in each worker
+        try:
+            yield
+        finally:
+            if not compiled.is_dir():
+                with contextlib.suppress(OSError), atomic.staging(shared, "kernels") as stage:  # it only saves time
+                    shutil.copytree(local, stage, dirs_exist_ok=True)
+                    atomic.publish(stage, compiled)
+
+
+def _build_name() -> str:
+    """Differs wherever numba would compile anew."""
+    import llvmlite.binding
+
+    changed = max(source.stat().st_mtime_ns for source in Path(__file__).parent.rglob("*.py"))
+    return f"{llvmlite.binding.get_host_cpu_name()}-{sys.implementation.cache_tag}-{llvmlite.__version__}-{changed}"

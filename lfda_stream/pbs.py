@@ -32,7 +32,7 @@ class Job:
     name: str
     purpose: str
     arguments: str
-    elements: int = 1
+    elements: int = 1  # 0 for a job that is never an array
     shards: Sequence[int] = ()
     after: Sequence["Job"] = ()
     searches: bool = False  # it runs the kernels on several cores
@@ -69,6 +69,7 @@ class Campaign:
             name="table",
             purpose="checks every shard, and writes the table or names what is missing",
             arguments=f"trails {self._where} --complete -o {shlex.quote(str(self.table))}",
+            elements=0,
             after=following[-1:] or arrays,
         )
         return [*arrays, *following, table]
@@ -172,11 +173,8 @@ class Campaign:
 
     def _wait(self, job: Job) -> str:
         """The option that holds a job until those before it have ended, however they end."""
-        ids: dict[str, str] = {}
-        for before in job.after:
-            kind = self.dialect.after_array if before.elements > 1 else "afterany"
-            ids[kind] = f"{ids.get(kind, kind)}:${before.variable}"
-        return f'{self.dialect.wait}"{",".join(ids.values())}" ' if ids else ""
+        ids = "".join(f":${before.variable}" for before in job.after)
+        return f'{self.dialect.wait}"{self.dialect.after_any}{ids}" ' if ids else ""
 
     def _clear_folder(self) -> None:
         """Remove the scripts of an earlier run, which the scheduler has copied. Anyone else's are left alone."""

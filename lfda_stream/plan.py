@@ -49,7 +49,7 @@ def fingerprint(path: Path) -> list[int]:
 
 def _review(store: Store, shards: range, paths: set[str], template: ShardPlan) -> tuple[Planned, list[str], set[str]]:
     """What the store has of these files; those to plan, in order; and which of those it has tried before."""
-    planned, unseen, failed, met = Planned(), set(paths), set(), set()
+    planned, unseen, failed, met = Planned(), set(paths), set[str](), set[str]()
     for shard in reversed(shards):  # the last attempt at a file is the one that counts
         plan = store.plan(shard)
         given = {path: place for place, path in enumerate(plan.paths) if path in unseen}

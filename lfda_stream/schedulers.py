@@ -45,13 +45,14 @@ class Dialect:
     index_variable: str
     cores_variable: str
     wait: str
-    after_array: str = "afterany"
+    after_any: str = "afterany"
     max_array: int
+    smallest_array: int  # fewer elements make a plain job
 
     def directives(self, name: str, elements: int, asked: Resources) -> Iterator[str]:
-        """The directives of a job. One element makes a plain job, since PBS refuses such an array."""
+        """The directives of a job."""
         lines = [line.format(name=name, **vars(asked)) for line in self.always]
-        if elements > 1:
+        if elements >= self.smallest_array:
             lines.append(self.array.format(last=elements - 1) + (f"%{asked.throttle}" if asked.throttle else ""))
         lines += [
             line.format(value) for line, value in ((self.queue, asked.queue), (self.account, asked.account)) if value
@@ -74,6 +75,7 @@ DIALECTS: Final = {
         cores_variable="NCPUS",
         wait="-W depend=",
         max_array=10_000,
+        smallest_array=2,  # it refuses an array of one
     ),
     "torque": Dialect(
         program="qsub",
@@ -85,8 +87,9 @@ DIALECTS: Final = {
         index_variable="PBS_ARRAYID",
         cores_variable="PBS_NUM_PPN",
         wait="-W depend=",
-        after_array="afteranyarray",
+        after_any="afteranyarray",
         max_array=99_999,
+        smallest_array=1,  # its arrays can wait only for arrays
     ),
     "slurm": Dialect(
         program="sbatch --parsable",
@@ -105,6 +108,7 @@ DIALECTS: Final = {
         cores_variable="SLURM_CPUS_PER_TASK",
         wait="--dependency=",
         max_array=1000,
+        smallest_array=2,
     ),
 }
 

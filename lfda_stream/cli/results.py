@@ -71,7 +71,10 @@ def trails(
 @_table
 @options.name
 def frames(store: Path, output: Path | None, name: str | None) -> None:
-    """Write a row for each frame: outcome, time, noise, seeing and area."""
+    """Write a row for each frame, with its outcome.
+
+    The rows also give the time, noise, seeing and unmasked area: the denominator of any rate of trails.
+    """
     from lfda_stream.store.root import Store
     from lfda_stream.tables import frame_rows, gather_if_any
     from lfda_stream.trails.table import FRAME_COLUMNS

@@ -14,6 +14,12 @@ CAUSE = "bad parameter"
 
 # What the paper's table calls the parameters that we name otherwise, so that its readers are shown the way.
 PAPER_NAMES = {
+    "pixscale": "pixel_scale",
+    "defaultxy": "default_px",
+    "maxxy": "max_px",
+    "filter_caps": "cap_r",
+    "magcount": "max_odd_pairs",
+    "maxmagdiff": "max_mag_diff",
     "dilateKernel": "dilate_px",
     "erodeKernel": "erode_px",
     "minAreaRectMinLen": "min_side_px",

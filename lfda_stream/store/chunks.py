@@ -5,6 +5,7 @@ write its frame before the frame's index is known. zarr reads a missing chunk as
 error. And it rewrites a whole sharding-codec file to add one frame to it.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,7 +23,6 @@ MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
 _INDEX_ENTRY_BYTES = 16
 _CHECKSUM_BYTES = 4
-_CHECKSUM = numcodecs.CRC32C()
 _BLOSC = numcodecs.Blosc("zstd", clevel=1, shuffle=numcodecs.Blosc.BITSHUFFLE)
 
 numcodecs.blosc.use_threads = False  # the workers are the parallelism
@@ -104,7 +104,7 @@ class Pack:
         slots = max(map(len, self._frames))
         entries = [frame + [(_ABSENT, _ABSENT)] * (slots - len(frame)) for frame in self._frames]
         with self.path.open("ab") as file:
-            file.write(_checksummed(np.array(entries, "<u8")))
+            file.write(_checksummed(np.array(entries, "<u8").tobytes()))
 
 
 def write_image(path: Path, grid: Grid, image: NDArray[Any]) -> None:
@@ -126,7 +126,7 @@ def read_image(path: Path, grid: Grid) -> NDArray[Any]:
 def read_chunk(path: Path) -> bytes:
     """The verified content of a file that is one chunk."""
     with _open(path) as file:
-        return _verified(file.read(), path)
+        return _read_verified(file, path.stat().st_size, path)
 
 
 def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Iterator[bytes]:
@@ -134,12 +134,10 @@ def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Itera
     with _open(path) as file:
         index_bytes = math.prod(slots) * _INDEX_ENTRY_BYTES + _CHECKSUM_BYTES
         file.seek(max(0, path.stat().st_size - index_bytes))
-        index = np.frombuffer(_verified(file.read(), path), "<u8")
-        if index.size != 2 * math.prod(slots):
-            raise damaged(path, "has the wrong length")
+        index = np.frombuffer(_read_verified(file, index_bytes, path), "<u8")
         for offset, length in index.reshape(*slots, 2)[frame, :count].tolist():
             file.seek(offset)
-            yield _verified(file.read(length), path)
+            yield _read_verified(file, length, path)
 
 
 def damaged(path: Path, fault: str) -> InputError:
@@ -149,20 +147,26 @@ def damaged(path: Path, fault: str) -> InputError:
     return InputError(f"The store is damaged: {path} {fault}. {remedy}", "damaged store")
 
 
-def _open(path: Path) -> BinaryIO:
+@contextlib.contextmanager
+def _open(path: Path) -> Iterator[BinaryIO]:
     try:
-        return path.open("rb")
+        with path.open("rb") as file:
+            yield file
     except OSError as error:
         fault = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
         raise damaged(path, fault) from error
 
 
-def _checksummed(data: Any) -> bytes:
-    return _CHECKSUM.encode(data).tobytes()
+def _checksummed(body: bytes) -> bytes:
+    return body + _checksum(body)
 
 
-def _verified(data: bytes, path: Path) -> bytes:
-    body, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
-    if not body or _CHECKSUM.checksum(body) != int.from_bytes(checksum, "little"):
+def _checksum(body: bytes) -> bytes:
+    return numcodecs.CRC32C.checksum(body).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def _read_verified(file: BinaryIO, length: int, path: Path) -> bytes:
+    body, checksum = file.read(max(0, length - _CHECKSUM_BYTES)), file.read(_CHECKSUM_BYTES)
+    if not body or _checksum(body) != checksum:
         raise damaged(path, "fails its checksum")
     return body

@@ -103,6 +103,11 @@ class FrameIndex(xarray.Index):
     def from_variables(cls, variables: Any, *, options: Any) -> "FrameIndex":
         return cls({name: variable.values for name, variable in variables.items()})
 
+    @classmethod
+    def concat(cls, indexes: Any, dim: Any, positions: Any = None) -> "FrameIndex":
+        order = slice(None) if positions is None else np.argsort(np.concatenate(positions))
+        return cls({name: np.concatenate([one._columns[name] for one in indexes])[order] for name in _SELECTABLE})
+
     def create_variables(self, variables: Any = None) -> dict[Any, xarray.Variable]:
         return {name: xarray.Variable("frame", column) for name, column in self._columns.items()}
 

@@ -138,7 +138,8 @@ class Store:
             return None
         with _parsing(folder, f"Remove {folder} and run `lfda-stream ingest -o {self.path}`."):
             values = read_attributes(folder)
-            return ShardSummary(**values | {"failures": [Failure(**failure) for failure in values["failures"]]})
+            values["failures"] = [Failure(**failure) for failure in values["failures"]]
+            return ShardSummary(**values)
 
     def staging(self, shard: int) -> contextlib.AbstractContextManager[Path]:
         """A private folder in which to build a shard."""

@@ -104,7 +104,7 @@ class StoredFrame:
 def frame_id(info: FrameInfo, image: NDArray[Any]) -> str:
     """A name made of the frame's content and its file's name: the same in every store, wherever the file lies."""
     name = plain_name(info.source)
-    content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ascontiguousarray(image))])
+    content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ravel(image).data)])
     return f"{id_stem(name)}_{hashlib.blake2b(content.encode(), digest_size=6).hexdigest()}"
 
 

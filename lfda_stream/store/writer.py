@@ -20,8 +20,9 @@ from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import PACK, frame_id, image_path, objects_grid
 
-_CHECKSUM = {"name": "crc32c"}
-_KEYS = {"name": "default", "separator": "."}  # a separator of "/" would cost two folders a frame
+_CHECKSUM: Any = {"name": "crc32c"}
+_ZSTD: Any = {"name": "zstd", "configuration": {"level": 3, "checksum": False}}
+_KEYS: Any = {"name": "default", "separator": "."}  # a separator of "/" would cost two folders a frame
 _TIME_ATTRIBUTES = {"units": "milliseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
@@ -155,7 +156,7 @@ class _GroupWriter:
                 fill_value=grid.fill,
                 dimension_names=dims,
                 attributes=attributes,
-                chunk_key_encoding=_KEYS,  # type: ignore[arg-type]
+                chunk_key_encoding=_KEYS,
                 **_codecs(grid),
             )
 
@@ -186,10 +187,10 @@ def _write_label(path: Path, column: NDArray[Any]) -> None:
         shape=column.shape,
         chunks=column.shape,
         dtype=str if column.dtype == object else column.dtype,
-        compressors=[zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()],
+        compressors=[_ZSTD, _CHECKSUM],
         dimension_names=["frame"],
         attributes=attributes,
-        chunk_key_encoding=_KEYS,  # type: ignore[arg-type]
+        chunk_key_encoding=_KEYS,
         config={"write_empty_chunks": True},
     )
     array[:] = column

@@ -1,0 +1,74 @@
+"""Running lfda-stream as a user does, on a few small simulated frames."""
+
+import csv
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from click.testing import CliRunner
+
+from lfda_stream.cli import cli
+from lfda_stream.simulate import Place, Sky, write_frame, write_photoobj
+
+SHAPE = (128, 512)
+PROGRAM = [sys.executable, "-m", "lfda_stream"]
+
+
+def lfda(*words, status=0):
+    """Run a command in this process, with one worker unless -j is given, and check its exit status."""
+    result = CliRunner().invoke(cli, [str(word) for word in words], env={"NCPUS": "1"}, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def run(command, **options):
+    """Run a command line in a session of its own, so that a signal to its group does not reach the tests."""
+    words = [os.fspath(word) if isinstance(word, Path) else str(word) for word in command]
+    return subprocess.run(words, capture_output=True, text=True, timeout=600, start_new_session=True, **options)
+
+
+def rows(*words):
+    """The rows that a command prints."""
+    return list(csv.DictReader(io.StringIO(lfda(*words).stdout)))
+
+
+def small_sky(seed, *, trail=False):
+    sky = Sky(SHAPE, seed=seed).with_stars(12)
+    return sky.with_trail((0, 30 + seed % 9), (511, 100), peak=50) if trail else sky
+
+
+def write_frames(folder, count, *, compress=False):
+    """Fields 11, 12, ... in r, with catalogues. The first, and every third after it, has a trail."""
+    paths = []
+    for number in range(count):
+        sky, place = small_sky(number, trail=number % 3 == 0), Place("r", 1, 11 + number)
+        write_photoobj(folder, sky.sources, place)
+        paths.append(write_frame(folder, sky, place, compress=compress))
+    return paths
+
+
+def write_image(path, pixels, **cards):
+    """A plain FITS image of no particular telescope."""
+    from astropy.io import fits
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        fits.PrimaryHDU(pixels, fits.Header(cards)).writeto(file)
+    return path
+
+
+def searched(inputs, store, *ingest_options):
+    """Ingest and search, and give the two tables as text."""
+    lfda("ingest", inputs, "-o", store, *ingest_options)
+    lfda("detect", store)
+    return tables(store)
+
+
+def tables(store):
+    return lfda("trails", store, "--all").stdout, lfda("frames", store).stdout
+
+
+def leftovers(store):
+    return list(Path(store).rglob(".tmp*"))

@@ -1,0 +1,78 @@
+"""Linking and following through a store, on a simulated run with the real camera's layout and timing."""
+
+import shutil
+
+import pytest
+
+from lfda_stream.simulate import Place, Run
+from tests.commands import lfda, rows, tables
+
+# Bright enough in r for a blind search, and too faint for one in the noisier z band.
+RUN = (
+    Run(seed=3)
+    .with_object(Place("r", 3, 20), at=(1000, 700), angle_deg=85, peak=0.6)
+    .with_object(Place("r", 3, 20), at=(500, 700), angle_deg=10, peak=2)
+)
+BRIGHT, FAINT, FAR = [Place("r", 3, 19), Place("r", 3, 20)], Place("z", 3, 14), Place("r", 6, 28)
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    RUN.write(folder, [*BRIGHT, FAINT, FAR], compress=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def local(archive, tmp_path_factory):
+    store = tmp_path_factory.mktemp("local")
+    lfda("ingest", archive, "-o", store)
+    lfda("detect", store)
+    return store
+
+
+def place(row):
+    return Place(row["band"], int(row["camcol"]), int(row["field"]))
+
+
+def test_a_piece_too_faint_for_the_blind_search_joins_its_event(local):
+    trails = rows("trails", local)
+    [followed] = [row for row in trails if row["found_by"] == "follow"]
+    assert place(followed) == FAINT
+    assert {place(row) for row in trails if row["event_id"] == followed["event_id"]} == {*BRIGHT, FAINT}
+    assert (len(trails), len({row["event_id"] for row in trails})) == (4, 2)
+    assert {place(row): row["outcome"] for row in rows("frames", local)}[FAINT] == "trails"
+
+
+def test_the_steps_of_a_cluster_give_the_same_table_even_after_a_lost_element(archive, local, tmp_path):
+    lfda("ingest", archive, "-o", tmp_path, "--plan", "--shard-size", 1)
+    for shards in ([0, 1, 3], [2]):
+        for shard in shards:
+            lfda("detect", tmp_path, "--shard", shard, "--keep", "trails")
+        assert "not followed" in lfda("trails", tmp_path, "--complete", status=1).stderr
+        lfda("follow", tmp_path, "--hand-out")
+        for part in range(2):
+            lfda("follow", tmp_path, "--part", part, "--parts", 2)
+    lfda("trails", tmp_path, "--complete")
+    assert tables(tmp_path) == tables(local)
+
+
+def test_following_reads_only_the_frames_on_a_path(local, tmp_path):
+    store = shutil.copytree(local, tmp_path / "copy")
+    (store / "results/full/00000.follow.zip").unlink()
+    (store / "shards/00000/1489x2048/image/c.3.0.0").unlink()  # of FAR
+    lfda("detect", store)
+    assert tables(store) == tables(local)
+
+
+def test_the_frames_that_were_never_ingested_are_listed(local):
+    listed = {place(row) for row in rows("crossed", local)}
+    assert listed >= set(RUN.crossed()) - {*BRIGHT, FAINT}
+    assert listed.isdisjoint([*BRIGHT, FAINT, FAR])
+
+
+def test_the_real_u_and_z_trails_are_one_event(real_data, tmp_path):
+    lfda("ingest", real_data / "sdss" / "frame-[uz]-001035-6-0017*", "-o", tmp_path, "--shard-size", 1)
+    lfda("detect", tmp_path)
+    first, second = rows("trails", tmp_path)
+    assert first["event_id"] == second["event_id"] == first["trail_id"]
