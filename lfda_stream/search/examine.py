@@ -53,8 +53,8 @@ class Examiner:
                 if layer is track.layer:
                     erase(score, layer.step, track.segment, -track.fwhm_px, track.fwhm_px)
             return False
-        is_wing = any(_lies_on(measured, trail) for trail in self.candidates if not trail.rejected_by)
-        rejected_by = "wing" if is_wing else vet(self.scene, track, measured, self.params)
+        is_remnant = any(_is_remnant(track, measured, earlier) for earlier in self.candidates)
+        rejected_by = "remnant" if is_remnant else vet(self.scene, track, measured, self.params)
         self.candidates.append(describe(self.scene, track, measured, found_by, rejected_by))
         self._remove(track, measured, not rejected_by, scores)
         return True
@@ -103,11 +103,25 @@ class Examiner:
                     erase(layer.weight, layer.step, line, *_lit_band(layer, line, width))
 
 
-def _lies_on(measured: Measurement, trail: Trail) -> bool:
-    """Whether a line is only the outskirts of a trail that has been found already."""
-    ends = trail_line(trail).local(np.array([measured.segment.start, measured.segment.end]))
-    beside = np.abs(ends.imag).max() < 0.75 * (trail.fwhm_px + measured.fwhm_px)
-    return bool(beside and 0 < ends.real.mean() < trail.length_px)
+def _is_remnant(track: Track, measured: Measurement, earlier: Trail) -> bool:
+    """Whether a line is only the wings of a trail found earlier, or the fainter outskirts of a look-alike."""
+    ends = trail_line(earlier).local(np.array([measured.segment.start, measured.segment.end]))
+    off_line, reach = np.abs(ends.imag).max(), 0.75 * (earlier.fwhm_px + measured.fwhm_px)
+    beyond = max(-ends.real.max(), ends.real.min() - earlier.length_px)
+    if not earlier.rejected_by:
+        return bool(off_line < reach and 0 < ends.real.mean() < earlier.length_px)
+    if earlier.rejected_by == "outside_star" and track.snr < earlier.snr and _is_other_arm(measured.segment, earlier):
+        return True
+    fading = earlier.rejected_by in ("spike", "outside_star", "galaxy", "bleed") and track.snr < earlier.snr
+    nearby = beyond < earlier.length_px and measured.segment.length < 3 * earlier.length_px
+    return bool(fading and nearby and off_line < reach + 0.02 * np.abs(ends.real).max())
+
+
+def _is_other_arm(line: Segment, spike: Trail) -> bool:
+    """A star's spikes meet at right angles, and this one's meet beyond the end of each."""
+    ends = trail_line(spike).local(np.array([line.start, line.end]))
+    square = abs(ends[0].real - ends[1].real) < 0.02 * line.length
+    return bool(square and ends[0].imag * ends[1].imag > 0 and not 0 < ends[0].real < spike.length_px)
 
 
 def trail_line(trail: Trail) -> Segment:

@@ -31,7 +31,6 @@ class Measurement:
     flux: float
     wobble_px: float  # how far the trail strays from the line, beyond what noise explains
     seen_share: float  # of its length; the rest is masked
-    sky: Curve  # beside it, against the distance along it
 
 
 class _Cut:
@@ -41,7 +40,7 @@ class _Cut:
         self.segment, self.aperture_px = segment, 1.1 * fwhm_px + 5
         reach_px = self.aperture_px + max(24, fwhm_px)
         self.strip = strip = scene.strip(segment, reach_px, LIGHT_CURVE_PX, 0.5 if fwhm_px < 16 else 1.0)
-        self.light, self.weight, self.sky = _without_sky(strip, self.aperture_px)
+        self.light, self.weight = _without_sky(strip, self.aperture_px)
         column_weight = strip.weight.sum(0)
         self.offsets = np.where(column_weight > 0, ratio(strip.moment, column_weight), strip.across)
         weight = self.weight.sum(0)
@@ -74,15 +73,15 @@ def measure(scene: Scene, track: Track) -> Measurement | None:
     flux = _bridged_mean(light_curve, cut.strip.along) * segment.length
     peak = float(cut.smoothed(fwhm_px)[np.abs(cut.offsets) < cut.aperture_px].max())
     profile = Curve(cut.profile.position - (at_start + at_end) / 2, cut.profile.value, cut.profile.error)
-    return Measurement(segment, fwhm_px, profile, light_curve, peak, flux, wobble_px, seen_share, cut.sky)
+    return Measurement(segment, fwhm_px, profile, light_curve, peak, flux, wobble_px, seen_share)
 
 
 def _blocks(cells: Image, size: int) -> Image:
     return np.add.reduceat(cells, np.arange(0, len(cells), size))
 
 
-def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image, Curve]:
-    """Light and weight, less a sky that runs straight between the medians of the two flanks; and that sky."""
+def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image]:
+    """Light and weight, less a sky that runs straight between the medians of the two flanks."""
     light, weight = _blocks(strip.light, SKY_BLOCK), _blocks(strip.weight, SKY_BLOCK)
     value = np.divide(light, weight, out=np.full_like(light, np.nan), where=weight > 0)
     left, right = (_row_medians(value[:, side * strip.across > aperture_px]) for side in (-1, 1))
@@ -91,9 +90,7 @@ def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image, Curve]
     sky = ((left + right)[:, None] + (right - left)[:, None] * strip.across / flank_px) / 2
     sky = np.repeat(sky, SKY_BLOCK, axis=0)[: len(strip.light)]
     weight = np.where(np.isnan(sky), 0, strip.weight)
-    known = weight.any(1)
-    beside = Curve(strip.along[known], sky[known, strip.centre], (weight.sum(1)[known] * SKY_BLOCK) ** -0.5)
-    return np.where(weight > 0, strip.light - sky * weight, 0), weight, beside
+    return np.where(weight > 0, strip.light - sky * weight, 0), weight
 
 
 def _row_medians(values: Image) -> Vector:

@@ -2,100 +2,47 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from lfda_stream.arrays import Vector
 from lfda_stream.params.search import FaintParams
 from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import robust_sigma
 from lfda_stream.scene.strip import gaussian, significance
+from lfda_stream.trails.evidence import Evidence
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track, robust_snr
 
-DEFAULT_SEEING_PX = 2.5  # where there are no stars: what a well-sampled image has at least
-
-
-@dataclass(frozen=True)
-class Level:
-    """A brightness and its error."""
-
-    value: float
-    error: float
-
-    @property
-    def snr(self) -> float:
-        return self.value / self.error
-
-    def exceeds(self, other: "Level", factor: float) -> bool:
-        """Whether it is over `factor` times the other, and brighter than it beyond doubt."""
-        return self.value > factor * other.value and self.value - other.value > 3 * math.hypot(self.error, other.error)
-
-
-class Evidence:
-    """A candidate with its surroundings. Distances along it count from the track's start."""
-
-    def __init__(self, scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> None:
-        self.scene, self.track, self.measured, self.params = scene, track, measured, params
-        self.line, self.length = track.segment, track.segment.length
-        self.along, self.light, self.weight = track.light_along(self.line, 2 * track.layer.step)
-        self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
-        low, high = self.line.span_inside(scene.shape)
-        self.at_edge = (low > -3 * track.layer.step, high < self.length + 3 * track.layer.step)
-
-    def level(self, cells: Vector | slice = slice(None)) -> Level:
-        weight = max(float(self.weight[cells].sum()), 1e-12)
-        return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
-
-    def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
-        """Distance along, radius and height of the sources that the line points at, within 4 radii of it."""
-        sources = self.scene.sources
-        place, radius = self.line.local(2 * sources.position + 0.5 + 0.5j), 2 * sources.radius
-        beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
-        slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
-        chosen = (np.abs(place.imag) < slack) & (beyond < 4 * radius) & (sources.height > 0)
-        chosen &= ~sources.on_ridge | (radius > 4 * self.measured.fwhm_px + 8)
-        return place.real[chosen], radius[chosen], sources.height[chosen]
-
-    def fades_with(self, distance: Vector, factor: float) -> bool:
-        """Whether the nearest quarter of what is seen outshines the further half."""
-        return self._part(distance, 0, 0.25).exceeds(self._part(distance, 0.5, 1), factor)
-
-    def persists(self, distance: Vector) -> bool:
-        """Whether the further half is a trail in its own right, and fades no more."""
-        inner, outer = self._part(distance, 0.5, 0.75), self._part(distance, 0.75, 1)
-        return outer.snr > 0.8 * self.params.min_snr and inner.value < 1.4 * outer.value
-
-    def _part(self, distance: Vector, low: float, high: float) -> Level:
-        """The level between two quantiles of the distance, counting only what is seen."""
-        order = np.argsort(distance)
-        share = np.cumsum(self.weight[order]) / (self.weight.sum() + 1e-9)
-        return self.level(order[(share > low) & (share <= high)])
+STAR_DISTANCES_PX = np.geomspace(10, 1000, 14)  # beyond the edge
 
 
 def too_short(seen: Evidence) -> bool:
     """Cosmic rays and small galaxies are short, and a blob is not much longer than it is wide."""
-    least_ratio = 5 if all(seen.at_edge) else 8
-    return seen.length < max(seen.params.min_length_px, least_ratio * seen.measured.fwhm_px)
+    least_ratio = 5 if seen.crosses_frame else 8
+    return seen.length < max(seen.params.min_length_px, least_ratio * seen.width)
 
 
 def hidden(seen: Evidence) -> bool:
     """Scraps of light between masked sources belong to those sources."""
     share = seen.measured.seen_share
-    return share < 0.2 or share * seen.length < 0.5 * seen.params.min_length_px
+    return share < 0.2 or share * seen.length < max(0.5 * seen.params.min_length_px, 7 * seen.width * (share < 0.6))
 
 
 def too_sharp(seen: Evidence) -> bool:
     """Light that came through the optics is no sharper than a star; bad columns and cosmic rays are."""
     profile = seen.measured.profile
+    offsets = profile.position - np.arange(-2, 2.1, 0.25)[:, None]
 
-    def snr(fwhm_px: float) -> float:
-        models = gaussian(profile.position - np.arange(-2, 2.1, 0.5)[:, None], fwhm_px) / profile.error
-        return float(significance(models @ (profile.value / profile.error), (models**2).sum(1)).max())
+    def explained(models: Vector) -> float:
+        scaled = models / profile.error
+        return float(significance(scaled @ (profile.value / profile.error), (scaled**2).sum(1)).max() ** 2)
 
-    sharp, starlike = snr(max(seen.measured.fwhm_px, 1.0)), snr(0.8 * seen.seeing_px)
-    return seen.measured.fwhm_px < 0.6 * seen.seeing_px and sharp**2 - starlike**2 > 4
+    starlike = explained(gaussian(offsets, max(0.8 * seen.seeing_px, seen.width)))
+    if seen.axis_drift < 1:  # a defect fills whole pixels and has no shoulders
+        return max(explained(np.abs(offsets) < pixels / 2) for pixels in (1, 2, 3, 4)) > starlike + 4
+    return seen.width < 0.6 * seen.seeing_px and explained(gaussian(offsets, seen.width)) > starlike + 4
 
 
 def spike(seen: Evidence) -> bool:
@@ -104,57 +51,86 @@ def spike(seen: Evidence) -> bool:
     whole = seen.level()
     for star in np.flatnonzero((height > 10 * whole.value) & (radius > 0.03 * seen.length)):
         distance = np.abs(seen.along - along[star])
-        if seen.fades_with(distance, 2.5) and not seen.persists(distance):
+        if seen.fades_with(distance, 2.5) and not seen.outlasts_spike(distance):
             return True
     bright = (height > 50 * whole.value) & (radius > 10)
-    radii_away = (np.abs(seen.along[:, None] - along[bright]) / radius[bright]).min(1, initial=np.inf)
-    far = seen.level(radii_away > 4)
-    outshone = far.value < 0.5 * whole.value and not seen.persists(radii_away)
-    return bool(bright.any()) and (far.snr < 0.75 * seen.params.min_snr or outshone)
+    if not bright.any():
+        return False
+    distance = np.abs(seen.along[:, None] - along[bright])
+    reach = np.where(height[bright] > 5000 * whole.value, 6, 4) * radius[bright]
+    far = seen.level((distance > reach).all(1))
+    outshone = far.value < 0.5 * whole.value and not seen.outlasts_spike(distance.min(1))
+    return far.snr < min(0.75 * seen.params.min_snr, 0.7 * whole.snr) or outshone
 
 
 def outside_star(seen: Evidence) -> bool:
-    """The spike of a star beyond the edge lies in its halo, and fades inwards or dies out with it."""
-    sky, peak = seen.measured.sky, seen.measured.peak
-    dies_out = not all(seen.at_edge) and seen.track.snr < 3 * seen.params.min_snr
-    for edge in np.compress(seen.at_edge, [0, seen.length]):
-        inwards = sky.value[np.argsort(np.abs(sky.position - edge))]
-        quarters = [np.median(part) for part in np.array_split(inwards, min(4, inwards.size))]
-        halo = max(quarters[:2]) - quarters[-1]
+    """The spike of a star beyond the edge fades inwards as an inverse square, or dies out with the star's halo."""
+    peak = seen.measured.peak
+    dies_out = not seen.crosses_frame and seen.track.snr < 3 * seen.params.min_snr
+    for edge in seen.ends_at_edge:
+        quarters = np.median(seen.sky_beside()[:: -1 if edge else 1].reshape(4, 3), axis=1)
+        halo = quarters[:2].max() - quarters[-1]
         distance = np.abs(seen.along - edge)
-        fades = seen.fades_with(distance, 1.6) and not (all(seen.at_edge) and seen.persists(distance))
-        if (fades and halo > 0.1 * peak) or (dies_out and (fades or halo > 0.5 * peak)):
+        if dies_out and (halo > 0.5 * peak or seen.fades_with(distance, 1.5) or not _ends_abruptly(seen, edge)):
+            return True
+        if not seen.fades_with(distance, 1.3):
+            continue
+        if halo > 0.1 * peak and not seen.crosses_frame:
+            return True
+        # A spike is at most some tens of times as bright as the halo around it, so a brighter one would show that.
+        if peak < 30 * max(halo, 0.3) and _falls_as_inverse_square(seen, distance):
             return True
     return False
 
 
+def _ends_abruptly(seen: Evidence, edge: float) -> bool:
+    """Whether a trail from the edge that stops explains the light far better than a spike that goes on fading."""
+    line = seen.line if edge == 0 else Segment(seen.line.end, seen.line.start)
+    along, light, weight = seen.track.light_along(line.between(0, 3 * seen.length), 2 * seen.track.layer.step)
+    shapes = np.array([along < seen.length, *((1 + along / beyond) ** -2 for beyond in STAR_DISTANCES_PX)])
+    trail, *spikes = significance(shapes @ light, shapes**2 @ weight) ** 2
+    return bool(trail > max(spikes) + 20)  # the end was chosen to fit, which alone gains about 10
+
+
+def _falls_as_inverse_square(seen: Evidence, distance: Vector) -> bool:
+    """Whether a star up to 1000 px beyond the edge explains the light as well as a trail that dims steadily does."""
+    laws = [(1 + distance / beyond) ** -2 for beyond in STAR_DISTANCES_PX]
+    star = max(seen.explained(law) for law in laws)
+    even = np.ones(distance.size)
+    with_trail = max(seen.explained(law, even) for law in laws)
+    return star + 4 > seen.explained(even, distance / seen.length) and with_trail - star < max(25, 0.03 * star)
+
+
 def bleed(seen: Evidence) -> bool:
     """Charge from a saturated star spills, or smears in the readout, exactly along a column or row."""
-    if seen.line.axis_drift > 2 + 0.5 * seen.track.fwhm_px:
+    if seen.axis_drift > 2 + 0.5 * seen.track.fwhm_px:
         return False
+    peak, brightest = seen.measured.peak, seen.scene.sources.height.max(initial=0)
+    if peak > 0.3 * brightest:  # as bright as anything in the image, and swollen where the star is
+        return seen.swelling() > max(5, 0.005 * peak)
     _, radius, height = seen.stars_on_line()
-    saturated = (height > 0.3 * seen.scene.sources.height.max(initial=0)) & (radius > 2 * seen.measured.fwhm_px)
-    return bool(saturated.any()) and (seen.measured.peak > 0.2 * height.max() or seen.measured.peak < 1)
+    return peak < 1 and bool(((height > 0.3 * brightest) & (radius > 2 * seen.width)).any())
 
 
 def galaxy(seen: Evidence) -> bool:
-    """An edge-on disc is resolved, brightest in the middle, and at most 25 times as long as it is thick.
+    """An edge-on disc fades outwards, and its bright part is at most about 15 times as long as it is thick.
 
     A wisp of cloud is alike, and longer. An object near enough to be plainly resolved moves too fast to light
     up and fade again within 50 widths.
     """
-    width = seen.measured.fwhm_px
-    thickness = math.sqrt(max(width**2 - seen.seeing_px**2, 0))
-    plainly_resolved = width > 2.2 * seen.seeing_px and not any(seen.at_edge)
-    if seen.length > (50 if plainly_resolved else 25) * thickness:
+    if seen.length > 60 * seen.width:
         return False
-    middles = [seen.length / 2] + [end for end, cut in zip((0, seen.length), seen.at_edge, strict=True) if cut]
-    return any(seen.fades_with(np.abs(seen.along - middle), 1.4 if plainly_resolved else 1.8) for middle in middles)
+    thickness = math.sqrt(max(seen.width**2 - seen.seeing_px**2, (0.6 * seen.seeing_px) ** 2))
+    bright_length = seen.bright_length()
+    if bright_length < min((15 if seen.measured.seen_share > 0.8 else 20) * thickness, 0.7 * seen.length):
+        return True
+    plainly_resolved = seen.width > 2.2 * seen.seeing_px and not seen.ends_at_edge and seen.length < 50 * thickness
+    return plainly_resolved and seen.fades_with(np.abs(seen.along - seen.length / 2), 1.4)
 
 
 def step(seen: Evidence) -> bool:
     """A trail is brighter than the sky on both sides; an edge of a halo, a ghost or an amplifier is not."""
-    width = max(seen.measured.fwhm_px, 3)
+    width = max(seen.width, 3)
     strip = seen.scene.strip(seen.measured.segment, 3 * width, max(seen.length / 24, 8), width / 4)
     bands = [
         np.abs(strip.across - offset * width) <= reach * width for offset, reach in ((0, 0.3), (-1.7, 0.8), (1.7, 0.8))
@@ -171,7 +147,7 @@ def step(seen: Evidence) -> bool:
 
 def patchy(seen: Evidence) -> bool:
     """A chance chain of stars or galaxies has its light in a small part of its length."""
-    beads = round(1.5 * max(seen.seeing_px, seen.measured.fwhm_px) / (2 * seen.track.layer.step))
+    beads = round(1.5 * max(seen.seeing_px, seen.width) / (2 * seen.track.layer.step))
     for size in (max(beads, 1), max(len(seen.along) // 12, 1)):
         starts = np.arange(0, len(seen.along), size)
         light, weight = np.add.reduceat(seen.light, starts), np.add.reduceat(seen.weight, starts)
@@ -216,12 +192,11 @@ def clutter(seen: Evidence) -> bool:
 
 def banding(seen: Evidence) -> bool:
     """The electronics make faint lines that follow a row or a column exactly, as one trail in 500 does."""
-    drift = min(seen.line.axis_drift, seen.measured.segment.axis_drift)
-    return drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 4 * seen.params.min_snr
+    return seen.axis_drift < 0.5 * seen.track.fwhm_px + 0.5 and seen.track.snr < 4 * seen.params.min_snr
 
 
 TESTS: tuple[Callable[[Evidence], bool], ...] = (
-    too_short, hidden, bleed, too_sharp, banding, galaxy, spike, outside_star, step, patchy, clutter,
+    too_short, hidden, bleed, too_sharp, banding, spike, outside_star, galaxy, step, patchy, clutter,
 )  # fmt: skip
 
 

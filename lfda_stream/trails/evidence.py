@@ -1,0 +1,123 @@
+"""What the vetting looks at: a candidate's light, and what lies around it."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from lfda_stream.arrays import Flags, Vector
+from lfda_stream.params.search import FaintParams
+from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.sky import middle
+from lfda_stream.trails.measure import Measurement
+from lfda_stream.trails.track import Track
+
+DEFAULT_SEEING_PX = 2.5  # where there are no stars: what a well-sampled image has at least
+
+
+@dataclass(frozen=True)
+class Level:
+    """A brightness and its error."""
+
+    value: float
+    error: float
+
+    @property
+    def snr(self) -> float:
+        return self.value / self.error
+
+    def exceeds(self, other: Self, factor: float) -> bool:
+        """Whether it is over `factor` times the other, and brighter than it beyond doubt."""
+        return self.value > factor * other.value and self.value - other.value > 3 * math.hypot(self.error, other.error)
+
+
+class Evidence:
+    """A candidate with its surroundings. Distances along it count from the track's start."""
+
+    def __init__(self, scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> None:
+        self.scene, self.track, self.measured, self.params = scene, track, measured, params
+        self.line, self.length, self.width = track.segment, track.segment.length, measured.fwhm_px
+        self.along, self.light, self.weight = track.light_along(self.line, 2 * track.layer.step)
+        self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
+        self.axis_drift = min(self.line.axis_drift, measured.segment.axis_drift)
+        low, high = self.line.span_inside(scene.shape)
+        margin = 3 * track.layer.step
+        self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
+        self.crosses_frame = len(self.ends_at_edge) == 2
+
+    def level(self, cells: Flags | slice = slice(None)) -> Level:
+        weight = max(float(self.weight[cells].sum()), 1e-12)
+        return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
+
+    def part(self, distance: Vector, low: float, high: float) -> Flags:
+        """The cells between two quantiles of the distance, counting only what is seen."""
+        order = np.argsort(distance)
+        share = np.empty(order.size)
+        share[order] = np.cumsum(self.weight[order]) / (self.weight.sum() + 1e-9)
+        return (share > low) & (share <= high)
+
+    def fades_with(self, distance: Vector, factor: float) -> bool:
+        """Whether the nearest quarter outshines the further half."""
+        return self.level(self.part(distance, 0, 0.25)).exceeds(self.level(self.part(distance, 0.5, 1)), factor)
+
+    def outlasts_spike(self, distance: Vector) -> bool:
+        """Whether the furthest quarter is a trail in its own right, well above the inverse square of the rest."""
+        inner, outer = self.part(distance, 0.2, 0.75), self.part(distance, 0.75, 1)
+        law = self.weight / np.maximum(distance, 1) ** 2
+        if not law[inner].any() or self.level(outer).snr < 0.8 * self.params.min_snr:
+            return False
+        return bool(self.light[outer].sum() > 1.7 * self.light[inner].sum() * law[outer].sum() / law[inner].sum())
+
+    def explained(self, *shapes: Vector) -> float:
+        """How much of the light's chi-squared the best sum of these shapes takes away."""
+        design = np.array(shapes)
+        projected = design @ self.light
+        return float(projected @ np.linalg.lstsq(design * self.weight @ design.T, projected, rcond=None)[0])
+
+    def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
+        """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""
+        sources = self.scene.sources
+        place, radius = self.line.local(2 * sources.position + 0.5 + 0.5j), 2 * sources.radius
+        beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
+        slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
+        chosen = (np.abs(place.imag) < slack) & (beyond < 6 * radius) & (sources.height > 0)
+        chosen &= ~sources.on_ridge | (radius > 4 * self.width + 8)
+        return place.real[chosen], radius[chosen], sources.height[chosen]
+
+    def sky_beside(self) -> Vector:
+        """The sky at 12 even steps from start to end, halos included, as the mean of medians on both sides."""
+        flat, broad = self.scene.flat, self.scene.broad_sky
+
+        def median_at(point: complex) -> float:
+            x, y = (
+                int(np.clip(at / 2, 0, size - 1))
+                for at, size in zip((point.real, point.imag), flat.shape[::-1], strict=True)
+            )
+            return middle(flat[max(y - 4, 0) : y + 5, max(x - 4, 0) : x + 5].flatten()) + broad[y, x]
+
+        sides = (-self.width - 12, self.width + 12)
+        return np.array(
+            [[median_at(self.line.point(u, t)) for t in sides] for u in np.linspace(0, self.length, 12)]
+        ).mean(1)
+
+    def swelling(self) -> float:
+        """How far the light just beside the line rises, on both sides at once, above its usual level."""
+        flat = self.scene.flat
+        sides = np.arange(0, self.length, 2.0)[:, None] + 1j * (self.width / 2 + 4) * np.array([-1, 1])
+        bins = (self.line.start + sides * self.line.direction + 0.5 + 0.5j) / 2
+        rows, columns = (
+            np.clip(at, 0, size - 1).astype(int) for at, size in zip((bins.imag, bins.real), flat.shape, strict=True)
+        )
+        beside = flat[rows, columns].min(1)
+        return float(beside.max() - 3 * max(np.quantile(beside, 0.25), 0))
+
+    def bright_length(self) -> float:
+        """How much of the length is above half of the greatest brightness, gaps bridged."""
+        curve = self.measured.light_curve
+        places = np.linspace(0, self.measured.segment.length, 96)
+        # Smoothing over the length that holds a S/N of 8 keeps noise from making the maximum.
+        window = np.ones(int(np.clip(96 * (8 / self.track.snr) ** 2, 3, 48)))
+        fine = np.interp(np.linspace(0, places[-1], 96 * 16), curve.position, curve.value).reshape(96, 16).mean(1)
+        smooth = np.convolve(fine, window, "same") / np.convolve(np.ones(96), window, "same")
+        return float(np.mean(smooth > smooth.max() / 2) * places[-1])
