@@ -22,4 +22,4 @@ class EventParams:
     obstruction_m: float = parameter(0.0, "Diameter of the pupil's central obstruction, m", low=0)
     seeing_error: float = parameter(0.07, "Share by which a trail's seeing may differ from the stars'", low=0.001)
     max_meteor_km: float = parameter(200.0, "Nearer objects are meteors, and farther ones satellites, km", low=50)
-    min_classify_snr: float = parameter(20.0, "A trail of lower signal-to-noise ratio is of unknown kind", low=0)
+    min_classify_snr: float = parameter(15.0, "A trail of lower signal-to-noise ratio is of unknown kind", low=0)

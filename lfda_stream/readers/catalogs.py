@@ -20,7 +20,7 @@ from lfda_stream.readers.tables import read_columns
 from lfda_stream.readers.text import unreadable
 
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
-_ENDINGS += (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
+_TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
 _MARGIN_PX = 60  # an object this far outside the frame can still reach into it
 _MIN_PIXELS_A_STAR = 100  # no more stars are kept than could ever be masked
 
@@ -50,8 +50,8 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     loaded = _load(path, columns, bool(_sdss_name(info)), (status.st_size, status.st_mtime_ns))
     if isinstance(loaded, InputError):
         raise _for_frame(info, loaded)
-    if loaded is None:
-        return _nothing()
+    if loaded is None:  # an empty field is usual in SDSS
+        return _nothing() if sdss.is_photoobj_name(path.name) else _nothing(f"the catalogue {path.name} is empty")
     if loaded.kind == "stars" and not info.wcs:
         return _nothing(f"it has no WCS by which to place {path.name}")
     objects = loaded.on_frame(info, detector)
@@ -79,7 +79,7 @@ def _find(info: FrameInfo, given: Path | None) -> Path | None:
         given = given.parent
     if given:
         stem = Path(plain_name(info.source)).stem
-        for path in (given / (stem + ending) for ending in _ENDINGS):
+        for path in (given / (stem + ending) for ending in _ENDINGS + _TEXT_ENDINGS):
             beside = plain_name(path.name) == plain_name(info.source) and given.samefile(image.parent)
             if not beside and os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
                 return path

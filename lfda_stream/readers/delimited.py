@@ -107,4 +107,7 @@ def _rows(path: Path, heading: _Heading, lines: list[str], first: int) -> Iterat
         too_few = heading.delimiter == " " and len(row) < width
         if too_few or (not heading.open_ended and "".join(row[width:]).strip()):
             raise damaged(path, f"line {number} has {len(row)} cells for {width} columns")
-        yield number, row + [""] * (width - len(row))
+        row += [""] * (width - len(row))
+        if not row[other].strip():  # a row without a position, or a closing note such as "25 stars"
+            row[one] = ""
+        yield number, row

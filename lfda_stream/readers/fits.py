@@ -136,7 +136,7 @@ class FitsFile:
         self._check_rest(block + stream.read(MAX_TRAILING_BYTES))
 
     def _header(self, stream: Any, block: bytes) -> Header:
-        blocks = []
+        blocks: list[bytes] = []
         while len(blocks) < MAX_HEADER_BLOCKS:
             if last := _END.match(block):
                 return Header.parse(b"".join([*blocks, last[0]]))

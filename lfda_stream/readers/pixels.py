@@ -1,24 +1,19 @@
 """From an HDU's bytes to two-dimensional images of physical values."""
 
-import io
 import math
 import re
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.readers.fits import BLOCK, DTYPES, FitsFile, Hdu
-from lfda_stream.readers.header import CARD, Header
+from lfda_stream.readers.fits import DTYPES, FitsFile, Hdu
+from lfda_stream.readers.header import Header
+from lfda_stream.readers.tiled import unpack_tiles
 from lfda_stream.readers.times import CADENCE_KEYS, is_time_axis
 
 _COLOUR_AXIS = re.compile(r"RGB|COLOU?R|BAND|FILTER|WAVE|AWAV|FREQ|VELO|VRAD|VOPT|FELO|ENER|STOKES", re.IGNORECASE)
-_TILE_KEYS = re.compile(
-    r"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|T(TYPE|FORM)\d+|THEAP"
-    r"|Z(IMAGE|CMPTYPE|BITPIX|NAXIS\d*|TILE\d+|NAME\d+|VAL\d+|QUANTIZ|DITHER0|BLANK|SCALE|ZERO)"
-)
 
 
 def is_image(hdu: Hdu) -> bool:
@@ -75,28 +70,7 @@ class Planes:
 
     @cached_property
     def _untiled(self) -> NDArray[Any]:
-        from astropy.io import fits
-
-        # Only the cards that the decompression needs are passed on, so that a malformed one elsewhere does no harm.
-        text = self.hdu.header.cards
-        cards = [text[at : at + CARD] for at in range(0, len(text), CARD)]
-        extension = [card for card in cards if _TILE_KEYS.fullmatch(card[:8].strip())]
-        primary = [f"{key:8}= {value:>20}" for key, value in (("SIMPLE", "T"), ("BITPIX", 8), ("NAXIS", 0))]
-        parts = [_header_bytes(primary), _header_bytes(extension), self.file.read(self.hdu), bytes(BLOCK)]
-        try:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                fits.open(io.BytesIO(b"".join(parts)), do_not_scale_image_data=True) as hdus,
-            ):
-                data = hdus[1].data
-                return data.astype(data.dtype.newbyteorder("="), copy=False).reshape(math.prod(self.hdu.axes))
-        except Exception as error:  # each of the codecs fails in its own way
-            raise self.file.damaged(self.hdu.number, f"the compressed tiles do not unpack ({error})") from error
-
-
-def _header_bytes(cards: list[str]) -> bytes:
-    text = "".join(card.ljust(CARD) for card in [*cards, "END"])
-    return (text + " " * (-len(text) % BLOCK)).encode()
+        return unpack_tiles(self.file, self.hdu)
 
 
 def _is_colour(header: Header, axis: int, length: int) -> bool:
@@ -122,7 +96,7 @@ def _physical(stored: NDArray[Any], header: Header) -> NDArray[Any]:
             bits ^= sign_bit
             return bits if zero > 0 else bits.view("i1")
     exact = stored.itemsize <= 2 and scale % 1 == zero % 1 == 0 and abs(scale) * 2**15 + abs(zero) <= 2**24
-    values = stored.astype(np.float32 if exact else np.float64)
+    values: NDArray[Any] = stored.astype(np.float32 if exact else np.float64)
     with np.errstate(all="ignore"):
         values *= scale
         values += zero

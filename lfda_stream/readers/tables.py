@@ -90,7 +90,9 @@ def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:
     columns = {}
     for meaning, place in found.items():
         column = table.columns[place]
-        values = np.ma.asarray(column)[(slice(None), *[0] * (column.ndim - 1))]
+        values: Any = np.ma.asarray(column)
+        while values.ndim > 1:  # such as MAG_APER, with a value for each aperture
+            values = values[:, 0]
         plain = values.astype(float).filled(np.nan) if values.dtype.kind in "iuf" else values.astype(str).filled("")
         try:
             columns[meaning] = cells.convert(plain, meaning, str(column.unit or unit_in_name(column.name)))

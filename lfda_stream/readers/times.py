@@ -83,6 +83,9 @@ def _window(header: Header) -> tuple[float, float]:
         end - exposure,
     )
     start = _first(*starts)
+    if math.isnan(end):  # a time of day alone, perhaps past midnight
+        clock = _first(*(_time_of_day(header, key) for key in _END[1]))
+        end = start + (clock - start) % 1 if math.isnan(exposure) else end
     # A stack of exposures ends long after start + EXPTIME; an end that is only a little later is that of the readout.
     if end - start > 2 * exposure + 120 / SECONDS_PER_DAY or (math.isnan(exposure) and not end < start):
         return start, end

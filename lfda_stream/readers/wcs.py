@@ -23,6 +23,8 @@ def wcs_cards(header: Header, axes: Sequence[int]) -> str:
     if plate:
         cards: Cards = plate | {"PLTDECSN": header.text("PLTDECSN")}
     elif any(_LONGITUDE.match(name) for name in types):
+        if types[0][4:] != types[1][4:]:
+            raise ValueError(f"{types[0]} and {types[1] or 'no CTYPE'} do not go together")
         cards = {"CTYPE1": types[0], "CTYPE2": types[1]} | _linear(header, axes)
         cards |= _distortion(header, cards)
     else:
@@ -49,6 +51,8 @@ def _linear(header: Header, axes: Sequence[int]) -> Cards:
     elif any(re.match(r"CD\d", key) for key in cards):
         cards = {key: value for key, value in cards.items() if not key.startswith(("CDELT", "CROTA"))}
         cards |= {f"CD{i}_{j}": cards.get(f"CD{i}_{j}", 0.0) for i in "12" for j in "12"}
+        if float(cards["CD1_1"]) * float(cards["CD2_2"]) == float(cards["CD1_2"]) * float(cards["CD2_1"]):
+            raise ValueError("its CD matrix is singular")
     elif not {"CDELT1", "CDELT2"} <= cards.keys():
         raise ValueError("it gives no pixel size")
     for old, number in new.items():
@@ -73,8 +77,9 @@ def _distortion(header: Header, cards: Cards) -> Cards:
 
 
 def _system(header: Header) -> Cards:
-    written = re.search(r"\b[JB]?((?:1[89]|2[01])\d\d(\.\d*)?)", header.text("EQUINOX", "EPOCH"))
-    equinox = float(written[1]) if written else math.nan
+    year = re.fullmatch(r"[JB] ?(\d{4}\.?\d*)", header.text("EQUINOX", "EPOCH"))
+    equinox = float(year[1]) if year else header.number("EQUINOX", "EPOCH")
+    written = 1800 < equinox < 2200
     system = header.text("RADESYS", "RADECSYS").upper()
     if system not in _SYSTEMS:
         system = "ICRS" if not written else "FK4" if equinox < 1984 else "FK5"

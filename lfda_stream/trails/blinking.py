@@ -10,6 +10,7 @@ from lfda_stream.trails.trail import Curve
 _MIN_CYCLES = 3.5
 _MIN_DEPTH = 0.15  # of the mean brightness: twinkling and the pixel grid give less
 _FALSE_RATE = 1e-4
+_MAX_OVERTONE = 8
 _OVERSAMPLING = 8
 _MAX_BINS = 4096
 
@@ -27,17 +28,20 @@ def blink_period(curve: Curve) -> float:
     depth = 2 * math.sqrt(power[best] / total_weight)
     if depth < _MIN_DEPTH * abs(np.average(curve.value, weights=curve.error**-2)):
         return math.nan
-    # Flares and clouds raise all slow changes alike, so a peak is judged against its surroundings.
-    floor = max(1, np.median(power[best // 2 : 2 * best]) / math.log(2))
-    if power[best] / floor < math.log(len(searched) / _FALSE_RATE) or power[best - 1] > power[best]:
+    if not _stands_out(power, best, len(searched) / _FALSE_RATE) or power[best - 1] > power[best]:
         return math.nan
-    # Short glints are as strong in their overtones as in their fundamental.
-    overtone = max(n for n in range(1, 9) if n == 1 or (best // n >= searched[0] and _strong(power, best, n)))
-    return float(overtone / frequencies[best])
+    # Glints, or an object with several faces, can be stronger in an overtone than in the period that repeats.
+    for overtone in range(min(_MAX_OVERTONE, best // searched[0]), 1, -1):
+        lower = round(best / overtone)
+        if power[lower] > power[best] / 10 and _stands_out(power, lower, _MAX_OVERTONE * 100):
+            return float(overtone / frequencies[best])
+    return float(1 / frequencies[best])
 
 
-def _strong(power: Vector, best: int, overtone: int) -> bool:
-    return bool(power[round(best / overtone)] > power[best] / 2)
+def _stands_out(power: Vector, at: int, odds: float) -> bool:
+    """Flares and clouds raise all slow changes alike, so a peak is judged against its surroundings."""
+    floor = max(1, np.median(power[at // 2 : 2 * at]) / math.log(2))
+    return bool(power[at] / floor > math.log(odds))
 
 
 def _periodogram(curve: Curve) -> tuple[Vector, Vector, float]:

@@ -14,7 +14,7 @@ from lfda_stream.trails.defocus import CrossSection, Fit
 from lfda_stream.trails.trail import Curve, Trail
 
 _SURE = 2.0  # standard errors that a limit or a kind keeps in hand
-_RESOLVED = 3.0
+_RESOLVED = 5.0  # so many, because a slight widening may also come from the wings of the seeing
 _MIN_METEOR_KM = 50.0  # meteors go dark above this height; what seems nearer is large, or no meteor
 _MAX_MISFIT = 0.1  # of the peak
 _MIN_BINS = 10
@@ -98,7 +98,8 @@ def _usable(curve: Curve) -> Curve:
 def _misfit(fit: Fit, profile: Curve) -> float:
     """By what share of its peak the model misses the trail, beyond what noise can explain."""
     height = fit.values - fit.values.min()
-    on_trail = height >= height.max() / 10
+    shown = profile.value - fit.values.min() - 3 * profile.error
+    on_trail = np.maximum(height, shown) >= height.max() / 10
     misses = ((fit.values - profile.value) / profile.error)[on_trail]
     excess = np.mean(misses**2) - 1 - 4 * math.sqrt(2 / misses.size)
     return float(math.sqrt(max(excess, 0)) * np.median(profile.error[on_trail]) / max(height.max(), 1e-300))

@@ -54,7 +54,7 @@ def _with_made_up_times(arcs: Arcs, sightings: Sequence[Sighting], params: Event
     """Give each undated exposure a moment that is far from all others."""
     opens, closes = arcs.opens.copy(), arcs.closes.copy()
     exposures: dict[tuple[str, int], int] = {}
-    for index in np.flatnonzero(np.isnan(opens[:, 0])):
+    for index in np.flatnonzero(np.isnan(opens[:, 0])).tolist():
         info = sightings[index].info
         number = exposures.setdefault((info.path, info.plane), len(exposures) + 1)
         opens[index] = closes[index] = -10 * params.max_gap_s * number

@@ -150,4 +150,4 @@ def _scan_pixels(info: FrameInfo, points: Floats) -> tuple[Floats, Floats]:
 
 
 def _links_with(sighting: Sighting, others: Sequence[Sighting], params: EventParams) -> bool:
-    return bool(others) and compare(Arcs.of([sighting])[[0] * len(others)], Arcs.of(others), params).linked.any()
+    return bool(others and compare(Arcs.of([sighting])[[0] * len(others)], Arcs.of(others), params).linked.any())
