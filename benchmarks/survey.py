@@ -69,8 +69,7 @@ def moved(model, name, shard):
 
 def fill(store, model):
     """Give every planned shard the records of a finished one."""
-    results = Results(store, "full", "full", Params())
-    results.start()
+    results = Results(store, "full", "full", Params()).claimed()
     for shard in store.shards():
         frames = [parse_name(Path(path).name) for path in store.plan(shard).paths]
         trails = [moved(model, name, shard) for name in frames[::FRAMES_FOR_A_TRAIL]]

@@ -18,6 +18,7 @@ from lfda_stream.wording import count, outcome_lines
 from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
 KEEP = ("all", "trails")
+_REDRAWN = "The mask parameters differ from those of the ingest, so the catalogue masks were drawn anew."
 
 
 @dataclass
@@ -49,7 +50,7 @@ class DetectSummary:
         earlier = self.outcomes.total() - self.searched
         before = f"; {earlier:,} had been searched before" if earlier > 0 else ""
         found = [f"Results '{self.name}': {count(self.trails, 'trail')}.", *outcome_lines(self.outcomes)]
-        return "\n".join([*self.notes, f"Searched {count(self.searched, 'frame')}{before}.", " ".join(found)])
+        return "\n".join([f"Searched {count(self.searched, 'frame')}{before}.", " ".join(found), *self.notes])
 
 
 def detect_store(
@@ -94,9 +95,8 @@ def detect_store(
         A frame that fails is listed in its ``failures``; only what stops the whole search raises an `InputError`.
     """
     opened, jobs = Store.open(store), count_jobs(jobs)
-    results = Results(opened, name or method, method, params or Params())
     shards = _choose_shards(opened, shard, keep, overwrite)
-    results.start(overwrite=overwrite)
+    results = Results(opened, name or method, method, params or Params()).claimed(overwrite=overwrite)
     opened.sweep()
     summary = DetectSummary(results.name)
     if shard is None and keep == "all":
@@ -212,6 +212,9 @@ def _search(results: Results, shards: Sequence[int], summary: DetectSummary, job
             work.found.extend(_failed(task.frame, result) if isinstance(result, Failure) else result)
         results.write_step(work.shard, "search", work.stamp, work.found)
         summary.searched += len(work.tasks)
+        redrawn = (task.frame.needs_new_mask(results.params.mask) for task in work.tasks)
+        if _REDRAWN not in summary.notes and any(redrawn):
+            summary.notes.append(_REDRAWN)
         summary.failures += work.found.failures
 
 

@@ -12,12 +12,13 @@ from lfda_stream import wording
 from lfda_stream.errors import InputError
 from lfda_stream.estimate import Estimate, estimate
 from lfda_stream.failures import Failure
-from lfda_stream.inputs import Inputs, Selection
+from lfda_stream.inputs import Inputs
 from lfda_stream.params import Params
 from lfda_stream.params.masks import MaskParams
 from lfda_stream.plan import fingerprint, plan_files
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.readers.text import unreadable
+from lfda_stream.selection import Choice, Selection
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 from lfda_stream.store.shard import stored_ids
 from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
@@ -25,7 +26,6 @@ from lfda_stream.wording import count
 from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
 CODECS = ("zstd", "pcodec")
-Choice = int | str | Iterable[int] | Iterable[str] | None
 
 
 @dataclass

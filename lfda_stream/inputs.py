@@ -4,53 +4,15 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.readers.fits import is_fits_name
-from lfda_stream.readers.sdss import BANDS, is_photoobj_name, parse_name
+from lfda_stream.readers.sdss import is_photoobj_name, parse_name
 from lfda_stream.readers.text import read_text, unreadable
+from lfda_stream.selection import Selection
 
 _WILDCARD = re.compile(r"[*?[]")
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The SDSS frames to take: for some of run, camcol, field and band, the allowed ranges."""
-
-    ranges: dict[str, list[range]] = field(default_factory=dict)
-
-    @classmethod
-    def parse(cls, **choices: Any) -> "Selection":
-        """From values such as ``run="94,1000-1100"``, ``band="gri"``, ``camcol=3`` or ``field=range(11, 20)``."""
-        return cls({name: _parse_ranges(name, value) for name, value in choices.items() if value is not None})
-
-    def takes(self, file_name: str) -> bool:
-        """Whether the file is wanted. Any selection leaves out the files whose names are not those of SDSS."""
-        if not self.ranges:
-            return True
-        if not (name := parse_name(file_name)):
-            return False
-        numbers = {"run": name.run, "camcol": name.camcol, "field": name.field, "band": BANDS.index(name.band)}
-        return all(any(numbers[key] in span for span in spans) for key, spans in self.ranges.items())
-
-
-def _parse_ranges(name: str, value: Any) -> list[range]:
-    text = ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
-    words = re.sub(r"\s*(-|\.\.|:|\N{EN DASH})\s*", "-", text.lower())
-    if name == "band":  # "gri" and "g-i" become "1,2,3" and "1-3"
-        words = re.sub(r"(?<=[a-z])(?=[a-z])", ",", words).translate(
-            str.maketrans(BANDS + "0123456789", "01234" + "?" * 10)
-        )
-    matches = [re.fullmatch(r"(\d+)(?:-(\d+))?", word) for word in re.findall(r"[^,;\s]+", words)]
-    ranges = [range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0) for match in matches]
-    if not ranges or not all(ranges):
-        example = "letters of ugriz, such as g,r" if name == "band" else "numbers and rising ranges, such as 1,3-5"
-        raise InputError(f"--{name} takes {example}, not '{text}'.")
-    return ranges
 
 
 class Inputs:
@@ -155,12 +117,12 @@ def _lines(listing: Path) -> Iterator[str]:
         if len(entry) > 1 and entry[0] + entry[-1] in ('""', "''", "\u201c\u201d"):
             entry = entry[1:-1].replace('""', '"')
         if entry and not entry.startswith("#"):
-            yield entry
+            yield os.fsdecode(entry.encode("utf-8", "surrogateescape"))  # the same bytes in any locale
 
 
 def _readings(line: str, listing: Path) -> Iterator[str]:
     """What a line may mean: as it is or as Windows wrote it, from here or from the list's folder."""
-    legacy = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    legacy = os.fsdecode(os.fsencode(line).decode("cp1252", "replace").encode())
     for spelling in dict.fromkeys([line, legacy, line.replace("\\", "/"), legacy.replace("\\", "/")]):
         yield spelling
         yield str(listing.parent / spelling)

@@ -50,7 +50,7 @@ def stages(
     from lfda_stream.search.image import image_and_bits
 
     params = params or Params()
-    if mask is None and (place := _place_in_store(source)):
+    if place := _place_in_store(source):
         source, frame = place
     if not isinstance(source, str | os.PathLike):
         if frame is not None:
@@ -123,8 +123,8 @@ def _choose(query: str | None, frames: dict[str, FrameInfo], where: str) -> str:
 
 def _place_in_store(source: Any) -> tuple[str, str] | None:
     """The store and the id of a Dataset that is one frame of `open_store`."""
-    if hasattr(source, "data_vars") and "store" in source.attrs:
-        if source["frame_id"].size != 1:
-            raise InputError("Pass one frame of the Dataset, such as sky.isel(frame=0).")
-        return source.attrs["store"], source["frame_id"].item()
-    return None
+    if not hasattr(source, "data_vars"):
+        return None
+    if "store" not in source.attrs or source["frame_id"].size != 1:
+        raise InputError("Pass one frame of a Dataset from open_store, such as sky.isel(frame=0), or an image.")
+    return source.attrs["store"], source["frame_id"].item()

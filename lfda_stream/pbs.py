@@ -100,7 +100,7 @@ class Campaign:
                 f"Run `bash {shlex.quote(str(script))}` on the cluster's login node, or choose another --scheduler."
             )
             raise InputError(f"The scripts are written, but there is no `{program}` here to submit them. {remedy}")
-        self.results.start()
+        self.results.claimed()
         done = subprocess.run(
             ["bash", script], stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
         )

@@ -113,6 +113,8 @@ def read_status(store: Store) -> Status:
                 search.shards += 1
                 search.outcomes.update(step.counts)
                 search.failures += step.failures
+                if followed := results.step(shard, "follow"):
+                    search.failures += followed.failures
             else:
                 search.unsearched.append(shard)
     status.failures = list(failures.values())

@@ -1,5 +1,6 @@
 """Spreading tasks over the cores, such that one bad task, or a dead worker, does not stop the others."""
 
+import contextlib
 import itertools
 import os
 import signal
@@ -136,13 +137,30 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
 
     with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)):
         pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    results = pool(joblib.delayed(_attempt)(function, task) for task in tasks)
+    with pool:
+        results = None
+        try:
+            with _interrupts_held():
+                results = pool(joblib.delayed(_attempt)(function, task) for task in tasks)
+            for result in results:  # noqa: UP028 (`yield from` would close `results` before the filter below is set)
+                yield result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
+                if results:
+                    results.close()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Delay Ctrl-C. Workers that start meanwhile inherit that, and so never print a traceback of their own for it."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it later would lift the hold
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
-        for result in results:  # noqa: UP028 (`yield from` would close `results` before the filter below is set)
-            yield result
+        yield
     finally:
-        with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
-            results.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _start_worker(parent: int) -> None:

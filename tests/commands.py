@@ -7,10 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from click.testing import CliRunner
 
 from lfda_stream.cli import cli
-from lfda_stream.simulate import Place, Sky, write_frame, write_photoobj
+from lfda_stream.simulate import Place, Sky, Source, write_frame, write_photoobj
 
 SHAPE = (128, 512)
 PROGRAM = [sys.executable, "-m", "lfda_stream"]
@@ -35,7 +36,8 @@ def rows(*words):
 
 
 def small_sky(seed, *, trail=False):
-    sky = Sky(SHAPE, seed=seed).with_stars(12)
+    places = np.random.default_rng(seed).uniform(10, np.array(SHAPE) - 10, (12, 2))
+    sky = Sky(SHAPE, seed=seed).with_sources([Source(x, y, flux=10) for y, x in places])
     return sky.with_trail((0, 30 + seed % 9), (511, 100), peak=50) if trail else sky
 
 

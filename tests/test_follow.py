@@ -10,7 +10,7 @@ from tests.commands import lfda, rows, tables
 # Bright enough in r for a blind search, and too faint for one in the noisier z band.
 RUN = (
     Run(seed=3)
-    .with_object(Place("r", 3, 20), at=(1000, 700), angle_deg=85, peak=0.6)
+    .with_object(Place("r", 3, 20), at=(1000, 700), angle_deg=85, peak=0.7)
     .with_object(Place("r", 3, 20), at=(500, 700), angle_deg=10, peak=2)
 )
 BRIGHT, FAINT, FAR = [Place("r", 3, 19), Place("r", 3, 20)], Place("z", 3, 14), Place("r", 6, 28)

@@ -49,8 +49,8 @@ def directives(script):
     ],
 )
 def test_each_option_becomes_its_directive(store, jobs, scheduler, expected):
-    asked = "--queue long --account sky --walltime 90m --memory 6gb --cores 8 --throttle 2 --directive=-x".split()
-    message = lfda("pbs", store, "-o", jobs, "--scheduler", scheduler, *asked).stderr
+    asked = "--queue long --account sky --walltime 90m --memory 6gb --cores 8 --throttle 2 --directive=-x"
+    message = lfda("pbs", store, "-o", jobs, "--scheduler", scheduler, *asked.split()).stderr
     assert {*expected.split("|"), "-x"} <= set(directives(jobs / "search.sh"))
     assert f"bash {jobs / 'submit.sh'}" in message
     assert "Searched: 0 shards" in lfda("status", store).stdout

@@ -69,6 +69,7 @@ def cli() -> None:
 def main() -> None:
     """The ``lfda-stream`` program."""
     hold_threads_to_one()
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A scheduler's SIGTERM unwinds as Ctrl-C does, so that the workers end and half-built shards are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews a worker that a large image has made grow

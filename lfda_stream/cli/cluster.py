@@ -46,8 +46,7 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
     from lfda_stream.trails.table_files import check_target
     from lfda_stream.wording import count, shard_list
 
-    results = Results(Store.open(store), asked["name"] or asked["method"], asked["method"], params)
-    results.check()
+    results = Results(Store.open(store), asked["name"] or asked["method"], asked["method"], params).checked()
     dialect = DIALECTS[asked["scheduler"]]
     campaign = Campaign(
         results=results,

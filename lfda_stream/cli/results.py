@@ -49,10 +49,8 @@ def trails(
     """Write the table of trails: .csv, .ecsv, .fits or .reg."""
     from lfda_stream.gather import gather
     from lfda_stream.review.verdicts import read_verdicts
-    from lfda_stream.status import read_status
     from lfda_stream.store.results import Results
     from lfda_stream.store.root import Store
-    from lfda_stream.wording import count
 
     results = Results.open(Store.open(store), name)
     _check(output, regions=True)
@@ -62,8 +60,6 @@ def trails(
         say(f"error: no table was written: {gathered.missing}. Run the same `pbs --submit`, or `detect`, again.")
         sys.exit(SOME_FAILED)
     write_trails(gathered, output, marks)
-    if failures := read_status(results.store).failures + gathered.failures:
-        say(f"warning: the table lacks {count(len(failures), 'input')} that failed. `lfda-stream status` names them.")
 
 
 @click.command()
@@ -109,6 +105,7 @@ def crossed(store: Path, output: Path | None, name: str | None) -> None:
 
 def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
     """Write the table, and say what it lacks."""
+    from lfda_stream.status import read_status
     from lfda_stream.trails.table import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
     from lfda_stream.wording import count
 
@@ -121,6 +118,8 @@ def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, 
         )
         if strangers := sorted(verdicts.keys() - {found.trail_id for found in gathered.detections}):
             say(f"warning: no row has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
+    if failures := read_status(gathered.results.store).failures + gathered.failures:
+        say(f"warning: the table lacks {count(len(failures), 'input')} that failed. `lfda-stream status` names them.")
     _warn_if_partial(gathered)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from lfda_stream.cli import options
-from lfda_stream.cli.console import finish, say, show_progress
+from lfda_stream.cli.console import finish, show_progress
 from lfda_stream.errors import InputError
 from lfda_stream.params import Params
 
@@ -47,7 +47,8 @@ def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | 
             summary = ingest_files(inputs, store, jobs=jobs, progress=progress, **choices)
         else:
             summary = ingest_planned(store, shard, jobs, progress)
-    finish(summary, summary.failures)
+    next_step = f"\nNext: `lfda-stream pbs {store} -o jobs` on a cluster, or `lfda-stream ingest -o {store}` here."
+    finish(f"{summary}{next_step * choices['plan']}", summary.failures)
 
 
 def _refuse_planning_options(store: Path) -> None:
@@ -90,7 +91,7 @@ def detect(store: Path, output: Path | None, **choices: Any) -> None:
     if output:
         write_trails(gather(Results.open(opened, summary.name)), output)
     elif choices["shard"] is None:
-        say(f"For the table, run `lfda-stream trails {store} --name {summary.name} -o trails.csv`.")
+        summary.notes.append(f"For the table: lfda-stream trails {store} --name {summary.name} -o trails.csv")
     finish(summary, summary.failures)
 
 

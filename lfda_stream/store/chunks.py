@@ -23,7 +23,8 @@ MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
 _INDEX_ENTRY_BYTES = 16
 _CHECKSUM_BYTES = 4
-_BLOSC = numcodecs.Blosc("zstd", clevel=1, shuffle=numcodecs.Blosc.BITSHUFFLE)
+BLOSC_BLOCK = 2**18  # on SDSS frames, a third faster than Blosc's own choice, and a little smaller
+_BLOSC = numcodecs.Blosc("zstd", clevel=1, shuffle=numcodecs.Blosc.BITSHUFFLE, blocksize=BLOSC_BLOCK)
 
 numcodecs.blosc.use_threads = False  # the workers are the parallelism
 

@@ -11,6 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from lfda_stream.errors import InputError
+from lfda_stream.selection import Choice, Selection
 from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import FORMAT, Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
@@ -18,7 +19,7 @@ from lfda_stream.store.shard import StoredFrame, read_shard
 _SELECTABLE = ("frame_id", "source", "band", "run", "camcol", "field")
 
 
-def open_store(store: StrPath, *, shape: tuple[int, int] | None = None) -> xarray.Dataset:
+def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Choice = None) -> xarray.Dataset:
     """Open the frames of all shards as one Dataset, whose pixels are read only when they are indexed.
 
     Parameters
@@ -27,6 +28,8 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None) -> xarra
         A store that `ingest_files` made.
     shape : (int, int), optional
         Rows and columns of the frames to open. Needed only if the store has frames of several shapes.
+    run : int, list or str, optional
+        Open only these SDSS runs. The labels of a whole survey would not fit in memory.
 
     Returns
     -------
@@ -40,11 +43,16 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None) -> xarra
     >>> sky = open_store("sky.zarr")
     >>> sky.sel(run=94, band="r").image[0].plot()
     """
-    opened = Store.open(store)
+    opened, selection = Store.open(store), Selection.parse(run=run)
     unique: dict[str, StoredFrame] = {}
     for shard in opened.shards():
-        for frame in read_shard(opened, shard):
-            unique.setdefault(frame.frame_id, frame)
+        if run is None or any(selection.takes(path.rpartition("/")[2]) for path in opened.plan(shard).paths):
+            for frame in read_shard(opened, shard):
+                if selection.takes(frame.info.source):
+                    unique.setdefault(frame.frame_id, frame)
+    if not unique:
+        which = "frames yet" if run is None else f"frames of run {run}"
+        raise InputError(f"{opened.path} holds no {which}. `lfda-stream status` and `frames` tell what it does hold.")
     frames = _of_shape(list(unique.values()), shape, opened)
     dtype = np.result_type(*{frame.dtype for frame in frames})
     stacks = {
@@ -63,8 +71,6 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None) -> xarra
 
 def _of_shape(frames: list[StoredFrame], shape: tuple[int, int] | None, store: Store) -> list[StoredFrame]:
     shapes = Counter(frame.info.shape for frame in frames)
-    if not shapes:
-        raise InputError(f"{store.path} holds no frames yet. `lfda-stream status` tells why.")
     if shape is None and len(shapes) == 1:
         return frames
     if shape is None or tuple(shape) not in shapes:

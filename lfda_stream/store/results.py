@@ -12,7 +12,6 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Final
 
@@ -97,6 +96,7 @@ class Results:
     name: str
     method: str
     params: Params
+    key: str = ""  # a digest of the settings as the store has them, which each step repeats; empty until it has
 
     @classmethod
     def open(cls, store: Store, name: str | None = None) -> "Results":
@@ -110,7 +110,7 @@ class Results:
         folder = store.path / "results" / name
         try:
             settings = read_attributes(folder)
-            return cls(store, name, settings["method"], Params().replace(settings["params"]))
+            return cls(store, name, settings["method"], Params().replace(settings["params"]), digest(settings))
         except (OSError, ValueError, KeyError) as error:
             message = f"The store is damaged: {folder / METADATA} is unreadable. Remove {folder} and search again."
             raise InputError(message, "damaged store") from error
@@ -126,34 +126,34 @@ class Results:
         """The folder of this set."""
         return self.store.path / "results" / self.name
 
-    def check(self) -> None:
-        """Refuse a name that results with other settings have taken."""
-        if self.path.exists() and (other := Results.open(self.store, self.name))._settings != self._settings:
-            theirs, ours = dict(flatten(other._settings)), dict(flatten(self._settings))
-            changes = [
-                f"{key.removeprefix('params.')} was {theirs[key]}, not {ours[key]}"
-                for key in ours
-                if theirs[key] != ours[key]
-            ]
+    def checked(self) -> "Results":
+        """This set as the store has it, if it does. A name that other settings have taken is refused."""
+        if not self.path.exists():
+            return self
+        stored = Results.open(self.store, self.name)
+        theirs, ours = (dict(flatten({"method": one.method} | one.params.to_dict())) for one in (stored, self))
+        if changes := [f"{key} was {theirs[key]}, not {ours[key]}" for key in ours if theirs[key] != ours[key]]:
             raise InputError(
                 f"The results '{self.name}' in {self.store.path} have other parameters: {'; '.join(changes)}. "
                 "Keep both by giving another --name, or replace them with `detect --overwrite`.",
                 "other parameters",
             )
+        return stored
 
-    def start(self, *, overwrite: bool = False) -> None:
-        """Claim the name for these settings. `overwrite` discards whatever has it now."""
+    def claimed(self, *, overwrite: bool = False) -> "Results":
+        """This set, ready for its steps. `overwrite` discards whatever has its name now."""
         if overwrite:
             atomic.discard(self.path, self.store.path)
         if not self.path.exists():
-            self.store.add_group(self.path, self._settings | {"version": __version__})
-        self.check()
+            settings = {"method": self.method, "params": self.params.to_dict(), "version": __version__}
+            self.store.add_group(self.path, settings)
+        return self.checked()
 
     def step(self, shard: int, name: str, basis: str | None = None) -> Step | None:
         """A finished step, or None if it is still to do: also if it began from other settings, or another `basis`."""
         path = self._step_path(shard, name)
         summary = _read_part(path, "summary")
-        if summary is None or summary["settings"] != self._digest or basis not in (None, summary["basis"]):
+        if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
             return None
         failures = [Failure(**failure) for failure in summary["failures"]]
         return Step(path, summary["basis"], summary["counts"], summary["trails"], failures)
@@ -162,7 +162,7 @@ class Results:
         """Record a step, at one stroke."""
         trails = [detection for detection in found.detections if not detection.trail.rejected_by]
         kinds = [outcome.outcome for outcome in found.outcomes]
-        summary = {"settings": self._digest, "basis": basis, "version": __version__, "failures": found.failures}
+        summary = {"settings": self.key, "basis": basis, "version": __version__, "failures": found.failures}
         documents = {
             "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},
             "frames": found.outcomes,
@@ -179,15 +179,6 @@ class Results:
 
     def _step_path(self, shard: int, name: str) -> Path:
         return self.path / f"{shard:05d}.{name}.zip"
-
-    @cached_property
-    def _settings(self) -> dict[str, Any]:
-        return {"method": self.method, "params": self.params.to_dict()}
-
-    @cached_property
-    def _digest(self) -> str:
-        # Only what differs from the defaults counts, so that a parameter added later leaves old results valid.
-        return digest([self.method, self.params.changes()])
 
 
 def result_names(store: Store) -> list[str]:

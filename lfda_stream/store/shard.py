@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from lfda_stream.arrays import Mask
 from lfda_stream.errors import InputError
+from lfda_stream.failures import printable
 from lfda_stream.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
 from lfda_stream.params.masks import MaskParams
 from lfda_stream.readers.fits import plain_name
@@ -53,11 +54,15 @@ class StoredFrame:
     def load(self, params: MaskParams | None = None) -> Frame:
         """The frame, with the mask that `params` give (by default the stored one)."""
         frame = Frame(self.info, self.read_image(), self.read_mask(), self._read_objects())
-        if params in (None, self.group.mask_params) or not self.objects:
+        if params is None or not self.needs_new_mask(params):
             return frame
         from lfda_stream.readers.masks import rebuild_mask
 
         return dataclasses.replace(frame, mask=rebuild_mask(frame, params))
+
+    def needs_new_mask(self, params: MaskParams) -> bool:
+        """Whether these parameters may give another mask than the stored one."""
+        return self.objects > 0 and params != self.group.mask_params
 
     def read_image(self) -> NDArray[Any]:
         """The pixels, from the frame's FITS file if the store has dropped them."""
@@ -103,14 +108,14 @@ class StoredFrame:
 
 def frame_id(info: FrameInfo, image: NDArray[Any]) -> str:
     """A name made of the frame's content and its file's name: the same in every store, wherever the file lies."""
-    name = plain_name(info.source)
+    name = printable(plain_name(info.source))
     content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ravel(image).data)])
     return f"{id_stem(name)}_{hashlib.blake2b(content.encode(), digest_size=6).hexdigest()}"
 
 
 def id_stem(file_name: str) -> str:
     """How the ids of a file's frames begin. It is safe in file names, pages, scripts and spreadsheets."""
-    stem = plain_name(file_name).rsplit(".", 1)[0]
+    stem = printable(plain_name(file_name)).rsplit(".", 1)[0]
     return re.sub(r"[^A-Za-z0-9.-]+", "_", stem).strip("_.-")[:100] or "frame"
 
 

@@ -165,7 +165,8 @@ def _codecs(grid: Grid) -> dict[str, Any]:
     """What `Grid.encode` does, in Zarr's words."""
     if grid.codec == "pcodec":
         return {"serializer": {"name": "numcodecs.pcodec", "configuration": {}}, "compressors": [_CHECKSUM]}
-    blosc = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle", "typesize": grid.dtype.itemsize, "blocksize": 0}
+    blosc = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle"}
+    blosc |= {"typesize": grid.dtype.itemsize, "blocksize": chunks.BLOSC_BLOCK}
     return {"compressors": [{"name": "blosc", "configuration": blosc}, _CHECKSUM]}
 
 

@@ -37,6 +37,13 @@ def test_a_terminal_gets_a_bar_and_a_log_plain_lines(tmp_path):
     assert b"2/2" in shown
 
 
+def test_an_ascii_locale_takes_any_name(tmp_path):
+    (tmp_path / "list").write_text(str(write_frames(tmp_path / "été", 1)[0]), encoding="utf-8")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    assert run([*PROGRAM, "ingest", f"@{tmp_path}/list", "-o", tmp_path / "store"], env=plain).returncode == 0
+    assert r"\xe9t\xe9" in run([*PROGRAM, "frames", tmp_path / "store"], env=plain).stdout
+
+
 def test_a_file_name_cannot_command_the_terminal():
     assert displayed("\x1b[2Jé.fits\n") == "\\x1b[2Jé.fits\n"
 

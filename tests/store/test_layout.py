@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lfda_stream import InputError, ingest_files, open_store
+from lfda_stream.simulate import Scan, write_frame
 from lfda_stream.store import chunks
 from tests.commands import small_sky, write_frames, write_image
 
@@ -106,6 +107,14 @@ class TestOpenStore:
         assert list(xarray.concat([sky.sel(field=15), sky.sel(field=11)], "frame").field.values) == [15, 11]
         with pytest.raises(KeyError, match="no frame"):
             sky.sel(band="z")
+
+    def test_opens_only_the_runs_that_are_asked_for(self, sky, tmp_path):
+        write_frame(tmp_path, small_sky(0), scan=Scan(run=7))
+        store = stored(tmp_path)
+        (store / "shards/00000/zarr.json").unlink()
+        assert list(open_store(store, run=7).run.values) == [7]
+        with pytest.raises(InputError, match="no frames of run 8"):
+            open_store(store, run=8)
 
     def test_reads_only_the_frames_that_are_indexed(self, sky, tmp_path):
         (tmp_path / "sky.zarr/shards/00000/128x512/image/c.0.0.0").unlink()
