@@ -179,8 +179,9 @@ def _load(
             return None
         if "ra" not in columns:
             return _SExtractor(columns)
-        if np.any(np.abs(columns["dec"]) > 90) or np.any(np.abs(columns["ra"]) > 360):
-            raise damaged(path, "its RA and Dec are not degrees, or are swapped")
+        if len(wrong := np.flatnonzero((np.abs(columns["dec"]) > 90) | (np.abs(columns["ra"]) > 360))):
+            place = f"RA {columns['ra'][wrong[0]]:g}, Dec {columns['dec'][wrong[0]]:g}"
+            raise damaged(path, f"row {wrong[0] + 1} has {place}, which are not degrees, or are swapped")
         return _Stars(columns)
     except InputError as error:
         return error

@@ -11,6 +11,7 @@ from lfda_stream.readers import cells
 from lfda_stream.readers.columns import Columns, damaged, no_positions, recognise, unit_in_name
 
 _SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d{1,4})\s+([A-Z]\w*)")
+_NO_OBJECT = re.compile(r'#|"?(total|sum|mean|average)"?[\t;,|]', re.IGNORECASE)  # a comment, or a sum
 _DELIMITERS = "\t;,| "
 _MAX_TITLE_LINES = 2000
 
@@ -101,7 +102,7 @@ def _rows(path: Path, heading: _Heading, lines: list[str], first: int) -> Iterat
     for number, line in enumerate(itertools.islice(lines, first, None), start=first + 1):
         row = _split(line, heading.delimiter)
         regular = len(row) == width and row[other].strip() and row[one] != heading.names[one]
-        if line.startswith("#") or not (regular or heading.heads(line)):
+        if _NO_OBJECT.match(line) or not (regular or heading.heads(line)):
             continue
         # Cells that have slipped, through a decimal comma or an empty cell between spaces, must not pass for values.
         too_few = heading.delimiter == " " and len(row) < width

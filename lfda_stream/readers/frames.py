@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream import sky
-from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Flags
+from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Mask
 from lfda_stream.errors import InputError
 from lfda_stream.frame import Frame, FrameInfo
 from lfda_stream.params.masks import MaskParams
@@ -23,10 +23,12 @@ from lfda_stream.readers.header import Header
 from lfda_stream.readers.masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
 from lfda_stream.readers.roles import Roles, exposed_section, flagged, parse_choice
-from lfda_stream.readers.wcs import wcs_cards
+from lfda_stream.readers.wcs import placing_keys, wcs_cards
 
 # MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
+_BAND_PIXELS = 20_000_000
+_BAND_OVERLAP = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +71,12 @@ def read_image(path: str | Path, hdu: int, plane: int = 0) -> NDArray[Any]:
 
 
 def _planes(file: FitsFile, hdu: Hdu) -> Planes:
-    return Planes(file, hdu, hdu.header.inheriting(file.hdus[0].header) if hdu.number else hdu.header)
+    primary = file.hdus[0]
+    if hdu is primary:
+        return Planes(file, hdu, hdu.header)
+    own_place = is_image(primary) or {"CTYPE1", "CRVAL1", "CRPIX1"} <= hdu.header.values.keys()
+    but = times.superseded_keys(hdu.header) + (placing_keys(primary.header) if own_place else [])
+    return Planes(file, hdu, hdu.header.inheriting(primary.header, but))
 
 
 def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams) -> Iterator[Frame]:
@@ -83,14 +90,10 @@ def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams)
     }
     for plane in range(planes.count):
         image = planes.image(plane)
-        invalid, doubts = _invalid(image, planes.header, quality, plane)
-        mask = invalid * np.uint8(INVALID)
+        mask, doubts = _pixel_mask(image, planes.header, quality, plane)
         if placed.kind == "image":
-            from lfda_stream.search import source_mask
-
-            mask |= source_mask(image, invalid if invalid.any() else None) * np.uint8(IMAGE_SOURCE)
+            _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)
-        del invalid  # not to be held while the caller works on a very large frame
         yield Frame(_warned(_of_plane(info, planes, plane), *doubts), image, mask, placed.objects)
 
 
@@ -128,7 +131,19 @@ def _warned(info: FrameInfo, *warnings: str) -> FrameInfo:
     return replace(info, warnings="\n".join([*info.warnings.splitlines(), *warnings]))
 
 
-def _invalid(image: NDArray[Any], header: Header, quality: dict[str, Planes], plane: int) -> tuple[Flags, list[str]]:
+def _add_sources(mask: Mask, image: NDArray[Any]) -> None:
+    from lfda_stream.search import source_mask
+
+    # Finding sources takes twice an image's memory again, so a very large one goes in overlapping bands of rows.
+    rows = max(_BAND_PIXELS // image.shape[1], 4 * _BAND_OVERLAP)
+    for first in range(0, len(image), rows):
+        band = slice(max(first - _BAND_OVERLAP, 0), first + rows + _BAND_OVERLAP)
+        invalid = mask[band] >= INVALID
+        sources = source_mask(image[band], invalid if invalid.any() else None)[first - band.start :][:rows]
+        mask[first : first + rows] |= sources.view(np.uint8) * np.uint8(IMAGE_SOURCE)
+
+
+def _pixel_mask(image: NDArray[Any], header: Header, quality: dict[str, Planes], plane: int) -> tuple[Mask, list[str]]:
     """The pixels that are not numbers, lie in the overscan, have no weight or are flagged; and what was doubtful."""
     invalid = np.ones(image.shape, bool)
     exposed = exposed_section(header, (image.shape[0], image.shape[1]))
@@ -143,7 +158,7 @@ def _invalid(image: NDArray[Any], header: Header, quality: dict[str, Planes], pl
             doubts.append(f"HDU {planes.hdu.number} flags nearly every pixel and was not used")
         else:
             invalid |= bad
-    return invalid, doubts
+    return invalid.view(np.uint8) * np.uint8(INVALID), doubts
 
 
 def _band(header: Header) -> str:

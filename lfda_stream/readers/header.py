@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Final, Self
 
@@ -37,16 +38,19 @@ class Header:
                     header.values[key], header.comments[key] = value.rstrip(), card["comment"].strip()
         return header
 
-    def inheriting(self, primary: "Header") -> "Header":
-        """This extension's header, with what only the primary header says."""
-        cards = self.cards + "".join(
-            card
-            for at in range(0, len(primary.cards), CARD)
-            if (key := (card := primary.cards[at : at + CARD])[:8].strip()) not in self.values
-            and not _STRUCTURE.fullmatch(key)
-        )
-        inherited = {key: value for key, value in primary.values.items() if not _STRUCTURE.fullmatch(key)}
-        return Header(cards, inherited | self.values, primary.comments | self.comments)
+    def inheriting(self, primary: "Header", but: Collection[str] = ()) -> "Header":
+        """This extension's header, with what only the primary header says, but for some keywords."""
+
+        def passes(key: str) -> bool:
+            return key not in self.values and key not in but and not _STRUCTURE.fullmatch(key)
+
+        cards = "".join(card for card in primary.split() if passes(card[:8].strip()))
+        inherited = {key: value for key, value in primary.values.items() if passes(key)}
+        return Header(self.cards + cards, inherited | self.values, primary.comments | self.comments)
+
+    def split(self) -> list[str]:
+        """The cards one by one."""
+        return [self.cards[at : at + CARD] for at in range(0, len(self.cards), CARD)]
 
     def text(self, *keys: str) -> str:
         """The value of the first of these keywords that has one, or ""."""

@@ -27,8 +27,7 @@ def unpack_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
     from astropy.io import fits
 
     # Only the cards that the decompression needs are passed on, so that a malformed one elsewhere does no harm.
-    cards = [hdu.header.cards[at : at + CARD] for at in range(0, len(hdu.header.cards), CARD)]
-    extension = [card for card in cards if _TILE_KEYS.fullmatch(card[:8].strip())]
+    extension = [card for card in hdu.header.split() if _TILE_KEYS.fullmatch(card[:8].strip())]
     primary = [f"{key:8}= {value:>20}" for key, value in (("SIMPLE", "T"), ("BITPIX", 8), ("NAXIS", 0))]
     data = file.read(hdu).tobytes()
     try:
@@ -51,9 +50,8 @@ def _check_tiles(hdu: Hdu, data: bytes) -> None:
     """Refuse what would make the codecs run on for ever, or write beyond their arrays."""
     header = hdu.header
     tile = [int(header.number(f"ZTILE{n + 1}", default=1 if n else side)) for n, side in enumerate(hdu.axes)]
-    if min(tile) < 1 or math.prod(-(-side // step) for side, step in zip(hdu.axes, tile, strict=True)) != header.number(
-        "NAXIS2"
-    ):
+    counts = [-(-side // step) if step > 0 else 0 for side, step in zip(hdu.axes, tile, strict=True)]
+    if not 0 < math.prod(counts) == header.number("NAXIS2"):
         raise ValueError("their number does not fit the image")
     if not 1 <= header.number("TFIELDS") <= _MAX_COLUMNS:
         raise ValueError("TFIELDS is impossible")

@@ -39,6 +39,12 @@ def is_time_axis(header: Header, axis: int) -> bool:
     return header.text(f"CTYPE{axis}").upper() in {"TIME", "UTC", "MJD", "JD", *_AHEAD_OF_TAI_S}
 
 
+def superseded_keys(extension: Header) -> list[str]:
+    """An extension that says when it began takes no moment from the primary header."""
+    dated = math.isfinite(_moment(extension, *_START))
+    return [key for moment in (_START, _MIDDLE, _END) for keys in moment for key in keys] if dated else []
+
+
 def exposure_window(header: Header) -> tuple[float, float]:
     """The UTC MJDs of an exposure's start and end; NaN for what the header does not say."""
     start, end = _window(header)

@@ -32,6 +32,12 @@ def wcs_cards(header: Header, axes: Sequence[int]) -> str:
     return "".join(_card(key, value) for key, value in (cards | _system(header)).items())
 
 
+def placing_keys(header: Header) -> list[str]:
+    """The keywords that hold for this header's own pixels and for no others."""
+    patterns = (_AXIS_KEY, _SIP_KEY, _PLATE_KEY, re.compile(r"CTYPE\d|CUNIT\d|DATASEC"))
+    return [key for key in header.values if any(pattern.fullmatch(key) for pattern in patterns)]
+
+
 def _linear(header: Header, axes: Sequence[int]) -> Cards:
     new = {str(axis): str(number) for number, axis in enumerate(axes, start=1)}
     cards: Cards = {}

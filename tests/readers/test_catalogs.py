@@ -64,6 +64,7 @@ def test_text_in_any_encoding(encoding):
         "RA,Dec,Vmag\n10h00m00s,-0°30'00\",12.5\n0h30m0s,20d15m0s,\n",
         "RA,Dec,Vmag\n150:00:00,-0:30:00,12.5\n7:30:00,20:15:00,\n",
         "RA (hours),Dec (deg),mag\n10,-0.5,12.5\nRA (hours),Dec (deg),mag\n0.5,20.25,\n",
+        "name,ra,dec,mag\na,150,-0.5,12.5\nb,7.5,20.25,\nTotal,157.5,19.75,12.5\n",
         "RA,Dec,mag\nh,deg,\n10,-0.5,12.5\n0.5,20.25,\n",
     ],
 )

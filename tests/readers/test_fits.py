@@ -117,6 +117,18 @@ def test_a_compressed_mosaic_beyond_the_memory_budget_is_unpacked_again(tmp_path
     assert [np.flatnonzero(frame.mask[0] & 4).tolist() for frame in frames] == [[0], [1], [2], [3]]
 
 
+@pytest.mark.parametrize("key", ["TFIELDS", "ZTILE1", "ZNAXIS2", "THEAP"])
+def test_impossible_tiles_are_refused_before_they_are_unpacked(tmp_path, key):
+    path = write_hdus(tmp_path / "a.fits.fz", fits.CompImageHDU(noise(), fits.Header({"OBJECT": "M 31"})))
+    content = path.read_bytes()
+    at = content.index(b"OBJECT  =" if key == "THEAP" else f"{key:8}=".encode())
+    path.write_bytes(
+        content[:at] + f"{key:8}= {0 if key == 'ZTILE1' else 99999}".ljust(80).encode() + content[at + 80 :]
+    )
+    with pytest.raises(InputError, match="tiles do not unpack"):
+        read(path)
+
+
 @pytest.fixture(scope="module")
 def sound_files():
     cards = TAN | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-6}

@@ -9,7 +9,7 @@ from lfda_stream.arrays import IMAGE_SOURCE, INVALID
 from lfda_stream.errors import InputError
 from lfda_stream.readers.frames import ReadOptions, read_image
 from lfda_stream.simulate import Sky
-from tests.readers.files import SHAPE, image_cards, noise, raw_header, read, write_hdus, write_image
+from tests.readers.files import SHAPE, TAN, image_cards, noise, raw_header, read, write_hdus, write_image
 
 
 def invalid_at(frame):
@@ -123,6 +123,15 @@ def test_each_detector_of_a_mosaic_gets_its_own_flags_and_weights(tmp_path, name
     assert {frame.info.band for frame in frames} == {"r"}
 
 
+def test_an_extension_keeps_its_own_time_and_place(tmp_path):
+    primary = fits.PrimaryHDU(noise(), fits.Header(TAN | {"DATE-OBS": "2020-05-31T00:00:00", "EXPTIME": 864}))
+    fits.HDUList([primary, fits.ImageHDU(noise(), fits.Header({"MJD-OBS": 59000.5}))]).writeto(tmp_path / "a.fits")
+    first, second = (frame.info for frame in read(tmp_path / "a.fits"))
+    assert (first.mjd_start, second.mjd_start, second.mjd_end) == pytest.approx((59000, 59000.5, 59000.51), abs=1e-8)
+    assert first.wcs
+    assert not second.wcs
+
+
 def test_flags_for_detections_do_not_hide_a_trail(tmp_path):
     flags = fits.ImageHDU(marked(32, (1, 1)) + marked(1, (2, 2)), fits.Header({"MP_BAD": 0, "MP_FOUND": 5}), "MASK")
     [frame] = read(write_hdus(tmp_path / "a.fits", fits.ImageHDU(noise()), flags))
@@ -169,6 +178,13 @@ def test_without_a_catalogue_stars_are_masked_and_a_trail_is_not(tmp_path):
     assert frame.info.mask_kind == "image"
     assert frame.mask[round(brightest.y), round(brightest.x)] == IMAGE_SOURCE
     assert np.mean(frame.mask[200] > 0) < 0.2
+
+
+def test_sources_of_a_large_image_are_found_band_by_band(tmp_path, monkeypatch):
+    path = write_image(tmp_path / "a.fits", Sky((1300, 400), seed=1).with_stars(100).image)
+    whole = read(path)[0].mask
+    monkeypatch.setattr("lfda_stream.readers.frames._BAND_PIXELS", 1)
+    assert np.count_nonzero(read(path)[0].mask != whole) < 0.1 * np.count_nonzero(whole)
 
 
 def test_calibration(tmp_path):
