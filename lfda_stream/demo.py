@@ -1,6 +1,7 @@
 """A small simulated survey, taken through the real ingest, search and report."""
 
 import math
+import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,9 +65,10 @@ def run_demo(folder: Path, *, jobs: int | None = None, progress: Progress = no_p
     tick = ticker(progress, "Simulating", len(exhibits))
     paths = [_write(exhibit, folder / "frames") for exhibit in counted(exhibits, tick)]
     store = folder / "sky.zarr"
+    shutil.rmtree(store, ignore_errors=True)  # another version may have simulated other frames under these names
     failures = ingest_files(paths, store, jobs=jobs, progress=progress).failures
     for method in ("paper", "full"):
-        failures += detect_store(store, method=method, overwrite=True, jobs=jobs, progress=progress).failures
+        failures += detect_store(store, method=method, jobs=jobs, progress=progress).failures
     paper, full = (gather(Results.open(Store.open(store), method)) for method in ("paper", "full"))
     write_table(folder / "trails.csv", TRAIL_COLUMNS, map(trail_row, full.detections))
     frames = {path.name: exhibit for path, exhibit in zip(paths, exhibits, strict=True)}

@@ -112,9 +112,9 @@ def report(
 @options.store
 @_folder
 @options.name
-@click.option("--grow", type=click.FloatRange(0, 1000), default=0, metavar="PX", help="Widen the masks on each side.")
+@click.option("--grow", type=click.IntRange(0, 1000), default=0, metavar="PX", help="Widen the masks on each side.")
 @click.option("--verdicts", type=options.PATH, metavar="FILE", help="Leave out the trails marked false in the report.")
-def masks(store: Path, output: Path, name: str | None, grow: float, verdicts: Path | None) -> None:
+def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path | None) -> None:
     """Write a FITS mask, with the frame's WCS, for each frame that has trails."""
     from lfda_stream.gather import gather
     from lfda_stream.review.masks import write_masks

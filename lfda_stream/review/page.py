@@ -39,7 +39,8 @@ class Summary:
 
 def prepare_folder(folder: Path) -> None:
     """Make an empty report folder, or clear an earlier report's pictures. Any other folder is left alone."""
-    if folder.exists() and not (folder / "report.css").exists() and (not folder.is_dir() or _has_files(folder)):
+    is_report = all((folder / name).exists() for name in ("report.css", "marks.js"))
+    if folder.exists() and not is_report and (not folder.is_dir() or _has_files(folder)):
         raise InputError(f"{folder} exists and is not a report. Give a new or empty folder.", "not a report")
     folder.mkdir(parents=True, exist_ok=True)
     for template in resources.files(__package__).joinpath("templates").iterdir():
@@ -93,7 +94,9 @@ def _write_jpeg(folder: Path, stem: str, picture: Image8) -> str:
 
 
 def _curve(curve: Curve | None, most_points: float) -> dict[str, list[float]] | None:
-    return curve and {name: _short(values) for name, values in vars(pictures.binned(curve, most_points)).items()}
+    if curve is None:
+        return None
+    return {name: _short(values) for name, values in vars(pictures.binned(curve, most_points)).items()}
 
 
 def _short(values: Iterable[float]) -> list[float]:

@@ -62,12 +62,13 @@ def strip_picture(levelled: Image, trail: Trail) -> Image8:
     """The trail laid level, from (x1, y1) on the left, over `strip_extent`; row 0 is the most negative offset."""
     first, last, half = strip_extent(trail)
     along, across = np.meshgrid(np.arange(first, last + 1), np.arange(-half, half + 1))
-    dx, dy = (trail.x2 - trail.x1) / trail.length_px, (trail.y2 - trail.y1) / trail.length_px
+    length = max(trail.length_px, 1)
+    dx, dy = (trail.x2 - trail.x1) / length, (trail.y2 - trail.y1) / length
     places = trail.y1 + along * dy + across * dx, trail.x1 + along * dx - across * dy
     strip = ndimage.map_coordinates(levelled, places, order=1, cval=np.nan)
-    averaged_px = trail.length_px * (STRIP_SNR / max(STRIP_SNR, np.nan_to_num(trail.snr))) ** 2
-    sigmas = _width(trail) / 5, float(np.clip(averaged_px / 3.5, 0.7, max(trail.length_px / 40, 0.7)))
-    peak = np.nan_to_num(abs(trail.flux) / trail.length_px / _width(trail))
+    averaged_px = length * (STRIP_SNR / max(STRIP_SNR, np.nan_to_num(trail.snr))) ** 2
+    sigmas = _width(trail) / 5, float(np.clip(averaged_px / 3.5, 0.7, max(length / 40, 0.7)))
+    peak = np.nan_to_num(abs(trail.flux) / length / _width(trail))
     valid = np.isfinite(strip)
     if sigmas[1] > _width(trail):  # stars would be smeared into streaks that outshine the trail
         sharp = _average(strip, valid, (1.5, 1.5))
@@ -101,7 +102,7 @@ def strip_extent(trail: Trail) -> tuple[int, int, int]:
 
 def rails(trail: Trail, shape: tuple[int, ...]) -> list[list[float]]:
     """Two lines, as [x1, y1, x2, y2], that flank a trail and so mark it without covering it."""
-    gap = (1.5 * _width(trail) + max(shape) / 70) / max(trail.length_px, 1)
+    gap = (2 * _width(trail) + 5 + max(shape) / 80) / max(trail.length_px, 1)
     dx, dy = (trail.y1 - trail.y2) * gap, (trail.x2 - trail.x1) * gap
     return [[trail.x1 + s * dx, trail.y1 + s * dy, trail.x2 + s * dx, trail.y2 + s * dy] for s in (-1, 1)]
 

@@ -1,5 +1,7 @@
 """Which search is repeated when a user looks into a store: the one that they ran."""
 
+from dataclasses import replace
+
 from lfda_stream.params import Params
 from lfda_stream.store.results import Results, result_names
 from lfda_stream.store.root import Store
@@ -11,5 +13,5 @@ def search_settings(store: Store, name: str | None, method: str | None = None, p
     name = name or (method if method in names else None)
     if name or (names and not (method and params)):
         made = Results.open(store, name)
-        return Results(store, made.name, method or made.method, params or made.params)
+        return replace(made, method=method or made.method, params=params or made.params)
     return Results(store, "defaults", method or "full", params or Params())

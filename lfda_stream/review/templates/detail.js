@@ -99,7 +99,7 @@ function showPlate(figure, file, viewBox) {
 
 function showFrame({ frame, shape: [height, width], rails }) {
   const svg = showPlate("#frame", frame, `-0.5 ${0.5 - height} ${width} ${height}`);
-  Object.assign(find("#frame .plate").style, { aspectRatio: width / height, maxWidth: `${(60 * width) / height}vh` });
+  Object.assign(find("#frame .plate").style, { aspectRatio: width / height, maxWidth: `${(44 * width) / height}vh` });
   for (const [x1, y1, x2, y2] of rails) draw(svg, "line", { x1, y1: -y1, x2, y2: -y2 });
   for (const [x, y] of rails) draw(svg, "circle", { cx: x, cy: -y, r: Math.max(width, height) / 200 });
 }

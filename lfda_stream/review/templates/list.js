@@ -3,7 +3,7 @@
 
 const PAGE_SIZE = 50;
 const COLUMNS = [
-  { title: "Event", name: "event", value: (t) => t.event },
+  { title: "Event", name: "event", value: (t) => (t.rejected_by ? null : t.event) },
   { title: "File", name: "source", value: (t) => t.source },
   { title: "S/N", name: "snr", value: (t) => t.snr, digits: 1 },
   { title: "FWHM", name: "fwhm", value: (t) => t.fwhm_px, digits: 1 },
