@@ -22,6 +22,7 @@ from lfda_stream.selection import Choice, Selection
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 from lfda_stream.store.shard import stored_ids
 from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
+from lfda_stream.user_paths import user_path
 from lfda_stream.wording import count
 from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
@@ -160,6 +161,7 @@ def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress
     opened, summary = Store.open(store), IngestSummary()
     if shard is not None:
         opened.check_shard(shard)
+        summary.left_out["already stored"] = len(opened.plan(shard).paths) * opened.is_ingested(shard)
     ingest_shards(opened, opened.shards() if shard is None else [shard], summary, count_jobs(jobs), progress)
     return summary
 
@@ -183,7 +185,7 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
 
 def _read_options(catalog: StrPath | None, columns: str | None, hdu: int | str | None) -> ReadOptions:
     where = os.fspath(catalog or "")
-    where = where.lower() if where.lower() in ("", "none") else str(Path(where).expanduser().absolute())
+    where = where.lower() if where.lower() in ("", "none") else str(user_path(where).absolute())
     options = ReadOptions(catalog=where, columns=columns or "", hdu="" if hdu is None else str(hdu))
     options.check()
     return options

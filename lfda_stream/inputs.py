@@ -11,6 +11,7 @@ from lfda_stream.readers.fits import is_fits_name
 from lfda_stream.readers.sdss import is_photoobj_name, parse_name
 from lfda_stream.readers.text import read_text, unreadable
 from lfda_stream.selection import Selection
+from lfda_stream.user_paths import user_path
 
 _WILDCARD = re.compile(r"[*?[]")
 
@@ -32,13 +33,13 @@ class Inputs:
 
     def _add_input(self, word: str) -> None:
         if word.startswith("@") and not os.path.lexists(word):
-            self._add_list(Path(word[1:]).expanduser())
+            self._add_list(user_path(word[1:]))
         elif not self._add_existing(word):
             self._miss(word, "matches no file" if _WILDCARD.search(word) else "does not exist")
 
     def _add_existing(self, word: str) -> bool:
         """Add a file, a folder or what a glob matches. False if there is no such thing."""
-        word = os.path.expanduser(word)  # noqa: PTH111 (a Path would take "" for the current folder)
+        word = word and str(user_path(word))  # a Path takes "" for the current folder
         if os.path.lexists(word):
             self._add_path(Path(word), named=True)
             return True

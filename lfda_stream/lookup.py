@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lfda_stream.errors import InputError
@@ -12,6 +11,7 @@ from lfda_stream.params import Params
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, frame_id, id_stem, read_shard
+from lfda_stream.user_paths import user_path
 
 if TYPE_CHECKING:
     import xarray
@@ -65,10 +65,10 @@ def stages(
 
 def load_frame(source: StrPath, query: str | None, params: Params) -> tuple[str, Frame]:
     """The id and the content of one frame of a store or of a FITS file."""
-    if not Path(source).expanduser().is_file():
+    if not user_path(source).is_file():
         stored = find_frame(Store.open(source), query)
         return stored.frame_id, stored.load(params.mask)
-    path, first, names = Path(source).expanduser(), None, {}
+    path, first, names = user_path(source), None, {}
     for frame in read_frames(path, ReadOptions(), params.mask):
         identity = frame_id(frame.info, frame.image)
         names[identity] = frame.info

@@ -15,17 +15,19 @@ from lfda_stream.schedulers import DIALECTS, Resources, parse_memory, parse_wall
 _COUNT = click.IntRange(min=1)
 
 
-@click.command(context_settings={"show_default": True})
+@click.command()
 @options.store
 @click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="For the scripts and logs.")
-@click.option("--scheduler", type=click.Choice(list(DIALECTS), case_sensitive=False), default="pbs")
+@click.option("--scheduler", type=click.Choice(list(DIALECTS), case_sensitive=False), default="pbs", show_default=True)
 @click.option("--submit", is_flag=True, help="Submit the jobs, and not only write them.")
 @click.option("--table", type=options.PATH, metavar="TABLE", help="The last job's table.  [default: DIR/trails.csv]")
 @click.option("--queue", "--partition", "queue", default="", metavar="NAME", help="The queue, or Slurm's partition.")
 @click.option("--account", default="", metavar="NAME", help="The account to charge.")
-@click.option("--walltime", default=Resources.walltime, metavar="HH:MM:SS", help="For each job.")
+@click.option("--walltime", default=Resources.walltime, metavar="HH:MM:SS", show_default=True, help="For each job.")
 @click.option("--memory", "--mem", "memory", metavar="SIZE", help="For each job.  [default: 1gb a core, 4gb or more]")
-@click.option("-j", "--cores", type=_COUNT, default=Resources.cores, metavar="N", help="For each element.")
+@click.option(
+    "-j", "--cores", type=_COUNT, default=Resources.cores, metavar="N", show_default=True, help="For each element."
+)
 @click.option("--throttle", type=_COUNT, metavar="N", help="The most elements that run at once.")
 @click.option("--max-array", type=_COUNT, metavar="N", help="The most elements in one array at your site.")
 @click.option("--setup", multiple=True, metavar="LINE", help="A shell line to run first, such as 'module load gcc'.")

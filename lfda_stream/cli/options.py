@@ -9,6 +9,7 @@ import click
 
 from lfda_stream.errors import InputError
 from lfda_stream.params import Params
+from lfda_stream.user_paths import user_path
 
 
 class _UserPath(click.ParamType):
@@ -19,7 +20,7 @@ class _UserPath(click.ParamType):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
         if value == "":
             self.fail("the path is empty. Is a shell variable unset?", param, ctx)
-        return Path(value).expanduser()
+        return user_path(value)
 
 
 PATH = _UserPath()

@@ -23,8 +23,21 @@ _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 @click.option("--camcol", multiple=True, metavar="LIST", help="Only these camera columns.")
 @click.option("--band", multiple=True, metavar="LIST", help="Only these bands, as in g,r.")
 @click.option("--field", multiple=True, metavar="LIST", help="Only these fields.")
-@click.option("--codec", type=click.Choice(["zstd", "pcodec"]), default="zstd", help="pcodec is smaller, and slower.")
-@click.option("--shard-size", type=click.IntRange(min=1), default=500, metavar="N", help="Most files in a shard: 500.")
+@click.option(
+    "--codec",
+    type=click.Choice(["zstd", "pcodec"]),
+    default="zstd",
+    show_default=True,
+    help="pcodec is smaller, and slower.",
+)
+@click.option(
+    "--shard-size",
+    type=click.IntRange(min=1),
+    default=500,
+    metavar="N",
+    show_default=True,
+    help="Most files in a shard.",
+)
 @click.option("--plan", is_flag=True, help="Only assign the files to shards, and estimate the cost.")
 @click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Without INPUT: ingest this planned shard.")
 @options.parameters

@@ -62,7 +62,7 @@ def _likeness(a: str, b: str) -> float:
 def checked(name: str, value: Any, declared: Field[Any]) -> Any:
     """`value` in the parameter's own type. Text is read as the command line gives it."""
     limits = declared.metadata
-    kind = type(declared.default)
+    kind: Any = type(declared.default)
     if kind is str:
         choice = value.strip().strip("\"'").lower() if isinstance(value, str) else None
         if choice not in limits["choices"]:

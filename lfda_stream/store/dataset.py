@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
@@ -16,7 +17,7 @@ from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import FORMAT, Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
 
-_SELECTABLE = ("frame_id", "source", "band", "run", "camcol", "field")
+_SELECTABLE = ("frame", "frame_id", "source", "band", "run", "camcol", "field")
 
 
 def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Choice = None) -> xarray.Dataset:
@@ -61,12 +62,13 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     }
     columns = labels([frame.frame_id for frame in frames], [frame.info for frame in frames])
     columns["shard"] = np.array([frame.shard for frame in frames])
+    columns["frame"] = np.arange(len(frames))
     dataset = xarray.Dataset(
         {name: (PIXEL_DIMS, indexing.LazilyIndexedArray(stack), ATTRIBUTES[name]) for name, stack in stacks.items()},
         {name: ("frame", column, ATTRIBUTES.get(name)) for name, column in columns.items()},
         {"store": str(opened.path), "lfda_stream_format": FORMAT},
     )
-    return dataset.set_xindex(_SELECTABLE, FrameIndex)
+    return dataset.drop_indexes("frame").set_xindex(_SELECTABLE, FrameIndex)
 
 
 def _of_shape(frames: list[StoredFrame], shape: tuple[int, int] | None, store: Store) -> list[StoredFrame]:
@@ -117,6 +119,9 @@ class FrameIndex(xarray.Index):
     def create_variables(self, variables: Any = None) -> dict[Any, xarray.Variable]:
         return {name: xarray.Variable("frame", column) for name, column in self._columns.items()}
 
+    def to_pandas_index(self) -> pandas.Index:
+        return pandas.MultiIndex.from_frame(pandas.DataFrame(self._columns).drop(columns="frame"))
+
     def isel(self, indexers: Any) -> "FrameIndex | None":
         chosen = indexers["frame"]
         if not isinstance(chosen, slice) and (
@@ -130,7 +135,8 @@ class FrameIndex(xarray.Index):
         chosen = np.flatnonzero(np.logical_and.reduce(matches))
         if not chosen.size:
             raise KeyError(f"no frame has {labels}")
-        return indexing.IndexSelResult({"frame": chosen[0] if isinstance(labels.get("frame_id"), str) else chosen})
+        just_one = any(np.isscalar(labels.get(name)) for name in ("frame", "frame_id"))
+        return indexing.IndexSelResult({"frame": chosen[0] if just_one else chosen})
 
     def equals(self, other: xarray.Index, *, exclude: Any = None) -> bool:
         return isinstance(other, FrameIndex) and np.array_equal(self._columns["frame_id"], other._columns["frame_id"])

@@ -11,6 +11,7 @@ from typing import Any, Final
 from lfda_stream import atomic
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
+from lfda_stream.user_paths import user_path
 
 FORMAT: Final = 1
 METADATA: Final = "zarr.json"
@@ -58,7 +59,7 @@ class Store:
     @classmethod
     def open(cls, path: StrPath) -> "Store":
         """An existing store, or an `InputError` that says what `path` is instead."""
-        store = cls(Path(path).expanduser().absolute())
+        store = cls(user_path(path).absolute())
         if not store.path.exists():
             raise InputError(f"There is no store at {path}. Make one with `lfda-stream ingest INPUT -o {path}`.")
         try:
@@ -76,7 +77,7 @@ class Store:
     @classmethod
     def create(cls, path: StrPath) -> "Store":
         """The store at `path`, made if there is nothing there or an empty folder."""
-        store = cls(Path(path).expanduser().absolute())
+        store = cls(user_path(path).absolute())
         if not store.path.exists():
             store.path.mkdir(parents=True, exist_ok=True)
         if store.path.is_dir() and all(entry.name.startswith(atomic.SCRATCH_PREFIX) for entry in store.path.iterdir()):

@@ -91,6 +91,7 @@ class _GroupWriter:
     def __init__(self, path: Path, plan: ShardPlan) -> None:
         self.path, self._plan = path, plan
         self.objects: list[int] = []
+        self._dtypes: set[str] = set()
         self._frames: list[tuple[int, StagedFrame]] = []
         self._masks, self._catalogs = Pack(path / "mask" / PACK), Pack(path / "objects" / PACK)
         for folder in (path, path / "image", path / "mask", path / "objects"):
@@ -98,7 +99,7 @@ class _GroupWriter:
 
     def can_hold(self, dtype: str) -> bool:
         """Whether one type holds these pixels and the others exactly: no float holds every 64-bit integer."""
-        dtypes = {dtype, *(frame.dtype for _, frame in self._frames)}
+        dtypes = self._dtypes | {dtype}
         return np.result_type(*dtypes).kind != "f" or dtypes.isdisjoint({"int64", "uint64"})
 
     def add(self, frame: StagedFrame, position: int) -> None:
@@ -106,13 +107,14 @@ class _GroupWriter:
         self._masks.append(frame.mask_chunks)
         self._catalogs.append(frame.object_chunks)
         self.objects.append(frame.objects)
+        self._dtypes.add(frame.dtype)
         self._frames.append((position, dataclasses.replace(frame, mask_chunks=[], object_chunks=[])))
 
     def finish(self) -> dict[str, Any]:
         """Write the arrays' metadata and the labels, and give the group's attributes."""
         frames = [frame for _, frame in self._frames]
         shape, count = frames[0].info.shape, len(frames)
-        grid = Grid.of_pixels(shape, np.result_type(*{frame.dtype for frame in frames}), self._plan.codec)
+        grid = Grid.of_pixels(shape, np.result_type(*self._dtypes), self._plan.codec)
         self._widen_images(grid)
         columns = labels([frame.frame_id for frame in frames], [frame.info for frame in frames])
         columns["record"] = np.array([_record(*item) for item in self._frames], object)

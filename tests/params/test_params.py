@@ -69,4 +69,4 @@ def test_the_docs_give_every_parameter_with_its_default(request):
         for key, default in re.findall(r"^\| `(\w+)` \| (\S+) \|", table, re.MULTILINE):
             documented |= {f"{section}.{key}": default for section in re.findall(r"`(\w+)`", sections)}
     assert documented.keys() == dict(flatten(Params().to_dict())).keys()
-    assert Params().replace(documented) == Params()
+    assert Params().replace(documented).changes() == {}

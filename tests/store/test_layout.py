@@ -1,6 +1,5 @@
 """What is written by hand must be what Zarr's own readers take it for."""
 
-import contextlib
 import tempfile
 from pathlib import Path
 
@@ -41,13 +40,13 @@ def test_any_array_survives_any_chunks_bit_for_bit(array, data):
         assert chunks.read_image(Path(folder, "c"), grid).tobytes() == array.tobytes()
 
 
-@pytest.mark.parametrize("codec", ["zstd", "pcodec"])
+@pytest.mark.parametrize(
+    "codec", ["zstd", pytest.param("pcodec", marks=pytest.mark.filterwarnings("ignore:Numcodecs"))]
+)
 def test_plain_xarray_reads_pixels_masks_and_labels(tmp_path, codec):
     paths = write_frames(tmp_path, 3, compress=True)
     store = stored(tmp_path, codec=codec)
-    # zarr says that pcodec is an extension.
-    with pytest.warns(match="Numcodecs") if codec == "pcodec" else contextlib.nullcontext():
-        shard = open_shard(store).load()
+    shard = open_shard(store).load()
     for index, path in enumerate(paths):
         pixels, header = fits.getdata(path, header=True)
         assert shard.image[index].values.tobytes() == pixels.astype("=f4").tobytes()
@@ -107,6 +106,10 @@ class TestOpenStore:
         assert list(xarray.concat([sky.sel(field=15), sky.sel(field=11)], "frame").field.values) == [15, 11]
         with pytest.raises(KeyError, match="no frame"):
             sky.sel(band="z")
+
+    def test_gives_its_labels_to_pandas(self, sky):
+        table = sky.image.max(["y", "x"]).to_dataframe().reset_index()
+        assert (list(table["field"]), list(table["band"])) == ([11, 12, 13, 14, 15], ["r"] * 5)
 
     def test_opens_only_the_runs_that_are_asked_for(self, sky, tmp_path):
         write_frame(tmp_path, small_sky(0), scan=Scan(run=7))

@@ -1,0 +1,113 @@
+"""What is promised for good. A change may add to these lists; it may not take from them, or reorder arguments."""
+
+import inspect
+import re
+import shutil
+import zlib
+
+import pytest
+import xarray
+
+import lfda_stream
+from lfda_stream.cli import cli
+from tests.commands import lfda, rows, write_frames
+
+# Positional arguments, then keyword-only ones.
+SIGNATURES = {
+    "Params": ("", "mask bright dim faint events"),
+    "Trail": ("x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve", ""),
+    "detect_store": ("store", "method params name shard keep overwrite jobs progress"),
+    "find_trails": ("array mask params", "method nanomaggies rejected"),
+    "frame_table": ("store", "name"),
+    "ingest_files": (
+        "inputs store",
+        "catalog catalog_columns hdu run camcol band field params codec shard_size plan jobs progress",
+    ),
+    "measure_completeness": ("store", "peaks widths lengths trials band method params name seed jobs progress"),
+    "open_store": ("store", "shape run"),
+    "stages": ("source frame", "mask params"),
+    "trail_table": ("store", "name rejected"),
+}
+OPTIONS = {
+    "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
+    "--config --set -j",
+    "detect": "-o --method --name --shard --keep --overwrite --config --set -j",
+    "params": "--config --set",
+    "status": "--json",
+    "trails": "-o --name --all --verdicts --complete",
+    "frames": "-o --name",
+    "crossed": "-o --name",
+    "pbs": "-o --scheduler --submit --table --queue --account --walltime --memory --cores --throttle --max-array "
+    "--setup --directive --method --name --keep --config --set",
+    "demo": "-j",
+    "show": "-o --name --config --set",
+    "report": "-o --name --all --limit --skip -j",
+    "masks": "-o --name --grow --verdicts",
+    "completeness": "-o --plot --peak --width --length --trials --band --seed --method --name --config --set -j",
+}
+COLUMNS = (
+    "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
+    "fwhm_px snr flux mag_per_arcsec found_by flags event_id kind distance_km"
+)
+
+
+def test_the_public_names():
+    assert sorted(lfda_stream.__all__) == sorted([*SIGNATURES, "InputError"])
+    assert issubclass(lfda_stream.InputError, ValueError)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments(name):
+    positional, keywords = (names.split() for names in SIGNATURES[name])
+    arguments = list(inspect.signature(getattr(lfda_stream, name)).parameters)
+    assert arguments[: len(positional)] == positional
+    assert set(keywords) <= set(arguments)
+
+
+@pytest.mark.parametrize("command", OPTIONS)
+def test_options(command):
+    assert set(OPTIONS[command].split()) <= {word for option in cli.commands[command].params for word in option.opts}
+
+
+def test_the_examples_of_the_docs_run(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NCPUS", "1")
+    write_frames(tmp_path / "frames", 1)
+    page, names = (request.config.rootpath / "docs/python.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert len(names["trails"]) == names["red"].sizes["frame"] == 1
+    assert all(f"`{name}" in page for name in lfda_stream.__all__)
+
+
+class TestFormat1:
+    """format1.tar.gz was written by version 1.0, and must never be made anew.
+
+    Shard 0 has an SDSS frame with a trail and a catalogue, and a file that failed. Shard 1, in pcodec, has 16-bit
+    pixels. Shard 2 is only planned.
+    """
+
+    @pytest.fixture
+    def store(self, request, tmp_path):
+        shutil.unpack_archive(request.path.parent / "store" / "format1.tar.gz", tmp_path, filter="data")
+        return tmp_path / "sky.zarr"
+
+    def test_pixels_and_masks(self, store):
+        sdss, other = (lfda_stream.open_store(store, shape=shape) for shape in [(48, 160), (20, 30)])
+        assert zlib.crc32(sdss.image.values) == 2938412830
+        assert zlib.crc32(sdss.mask.values) == 62190381
+        assert other.image.values.ravel().tolist() == list(range(60000, 60600))
+        plain = xarray.open_zarr(store, group="shards/00000/48x160", consolidated=False, chunks=None)
+        assert (plain.image.values == sdss.image.values).all()
+
+    def test_results(self, store):
+        [trail] = rows("trails", store)
+        assert list(trail)[: len(COLUMNS.split())] == COLUMNS.split()
+        assert [float(trail[end]) for end in ("x1", "y1", "x2", "y2")] == pytest.approx([0, 10, 159, 38], abs=1)
+        assert [frame["outcome"] for frame in rows("frames", store)] == ["trails", "skipped"]
+        status = lfda("status", store).stdout
+        assert "Ingested: 2 shards, 2 frames; 1 file failed" in status
+        assert "Searched: 2 shards, 2 frames" in status
+
+    def test_it_can_be_searched_again(self, store):
+        lfda("detect", store, "--name", "again", "--set", "mask.margin_px=3")
+        assert len(rows("trails", store, "--name", "again")) == 1
