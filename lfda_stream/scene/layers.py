@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
+from numba import njit
 
 from lfda_stream.arrays import Flags, Image
 from lfda_stream.scene import sky
@@ -51,17 +53,30 @@ def build_layers(flat: Image, usable: Flags) -> list[Layer]:
 def _flatten(value: Image, share: Image, step: int) -> Layer:
     """`share` is the usable part of each bin."""
     detail = value - sky.local_sky(value, share)
+    weight, light = _weigh(detail, share, step)
+    # Among faint stars the mean lies above the median, and a line through them would add up the difference.
+    detail -= sky.local_mean(light, weight)
+    sky.remove_banding(detail, light, weight)
+    if step >= 8:  # here the banding was much of the noise
+        weight, _ = _weigh(detail, share, step)
+    return Layer(step, detail, weight)
+
+
+def _weigh(detail: Image, share: Image, step: int) -> tuple[Image, Image]:
+    """The weight of each bin, and its clipped light times that."""
     cell = max(8, 64 // step)
     # A trail is a few bins wide, so the noise that matters is what smoothing on that scale leaves.
-    noise = np.nan_to_num(sky.noise_cells(smooth(detail * np.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
+    noise = np.nan_to_num(sky.noise_cells(smooth(detail * cv2.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
     noise = np.maximum(noise, max(float(np.median(noise)), 0.8 / step))
-    root_weight = sky.enlarge(1 / noise, cell, value.shape)
-    weight = root_weight**2 * share
-    light = np.clip(detail * root_weight, -CLIP_SIGMA, CLIP_SIGMA) * root_weight * share
-    # Among faint stars the mean lies above the median, and a line through them would add up the difference.
-    mean = sky.local_mean(light, weight)
-    light -= mean * weight
-    detail -= mean
-    detail -= sky.banding(light, weight, 1)
-    detail -= sky.banding(light, weight, 0)
-    return Layer(step, detail, weight)
+    return _weighted(detail, share, sky.enlarge(1 / noise, cell, detail.shape))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _weighted(detail: Image, share: Image, root_weight: Image) -> tuple[Image, Image]:
+    weight, light, limit = np.empty_like(detail), np.empty_like(detail), np.float32(CLIP_SIGMA)
+    for y in range(detail.shape[0]):
+        for x in range(detail.shape[1]):
+            root = root_weight[y, x]
+            weight[y, x] = root * root * share[y, x]
+            light[y, x] = min(max(detail[y, x] * root, -limit), limit) * root * share[y, x]
+    return weight, light

@@ -71,7 +71,8 @@ def shrink(image: Image, factor: int) -> Image:
 
 def enlarge(cells: Image, factor: int, shape: tuple[int, ...]) -> Image:
     """Interpolate between the centres of blocks: the way back from `shrink`."""
-    return cv2.resize(cells, None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)[: shape[0], : shape[1]]
+    large = cv2.resize(cells, None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)
+    return np.ascontiguousarray(large[: shape[0], : shape[1]])
 
 
 def double(image: Image) -> Image:
@@ -148,12 +149,24 @@ def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
     return MAD_TO_SIGMA * cv2.medianBlur(fill_gaps(medians, known), 3) if known.any() else medians * np.nan
 
 
-def banding(light: Image, weight: Image, axis: int) -> Image:
-    """The offset of each row (`axis=1`) or column, limited to the usual size, so that a trail along one stays."""
-    total = cv2.reduce(weight, axis, cv2.REDUCE_SUM)
-    offsets = ratio(cv2.reduce(light, axis, cv2.REDUCE_SUM), total)
-    limit = 3 * robust_sigma(offsets[total > 0])
-    return np.clip(offsets, -limit, limit)
+def remove_banding(detail: Image, light: Image, weight: Image) -> None:
+    """Subtract the offsets of rows and columns. A bright one is limited to the usual size, so that a trail stays."""
+    parts = max(1, round(detail.shape[1] / 200))  # pick-up noise changes along a row as it is read out
+    part_light, part_weight = (
+        cv2.resize(each, (parts, len(each)), interpolation=cv2.INTER_AREA) for each in (light, weight)
+    )
+    rows = ratio(part_light.sum(1, keepdims=True), part_weight.sum(1, keepdims=True))
+    ripple = ratio(part_light, part_weight) - rows
+    # Only as much of it as is more than noise.
+    excess = robust_sigma((ripple * np.sqrt(part_weight * detail.shape[1] / parts))[part_weight > 0])
+    ripple *= (1 - 1 / max(excess, 1) ** 2) * (part_weight > 0.3 * part_weight.mean())
+    detail -= cv2.resize(_usual(rows) + _usual(ripple), detail.shape[::-1], interpolation=cv2.INTER_LINEAR)
+    detail -= _usual(ratio(*(cv2.reduce(each, 0, cv2.REDUCE_SUM) for each in (light, weight))))
+
+
+def _usual(offsets: Image) -> Image:
+    offsets = offsets - np.median(offsets)
+    return np.minimum(offsets, 4 * robust_sigma(offsets))
 
 
 def local_mean(light: Image, weight: Image) -> Image:

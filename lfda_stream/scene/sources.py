@@ -86,7 +86,9 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, sca
                     continue
                 ridge = _ridge_level(image, centre, rings, sigma) if sign > 0 and height > 4 * rough else 0.0
                 on_ridge = ridge >= height
-                radius = _radius_at(rings, base + (0 if on_ridge else ridge) + min(0.7 * rough, 0.3 * height)) + 0.5
+                # The wider a halo, the gentler its slope, and the more of it the local sky can take away.
+                faded = min(0.7 * rough * max(1, RING_RADII[rings.size - 1] / 24), 0.3 * height)
+                radius = _radius_at(rings, base + (0 if on_ridge else ridge) + faded) + 0.5
                 found.append((float(x), float(y), radius, sign * height, 1.0 * on_ridge))
     table = np.empty((len(found), 5))
     for index, peak in enumerate(found):

@@ -10,11 +10,11 @@ from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import erase, significance
-from lfda_stream.search.faint import SEED_SHARE, Seeds
+from lfda_stream.search.faint import Seeds, seed_snr
 from lfda_stream.trails.measure import SHAPE_SNR, Measurement, measure
 from lfda_stream.trails.track import Track, best_layer, grow, lock_on
 from lfda_stream.trails.trail import Curve, Trail
-from lfda_stream.trails.vet import vet
+from lfda_stream.trails.vet import is_band, vet
 
 # A trail this bright, in sigma a pixel, upsets the sky beside it, so the layers are made again without it.
 DISTURBING_PEAK = 2.0
@@ -24,7 +24,7 @@ MAX_ROUNDS = 4
 class Examiner:
     """The candidates of one scene so far. `allowance` bounds the number of lines tried, and so the time."""
 
-    def __init__(self, scene: Scene, params: FaintParams, allowance: int) -> None:
+    def __init__(self, scene: Scene, params: FaintParams, allowance: float) -> None:
         self.scene, self.params, self.allowance = scene, params, allowance
         self.candidates: list[Trail] = []
         self._explained: list[tuple[Segment, float]] = []
@@ -42,7 +42,8 @@ class Examiner:
 
     def examine(self, track: Track, found_by: str, scores: list[Image] | None = None) -> bool:
         """Add the candidate on a line, if it is significant, and take its light out of the scene."""
-        if track.snr < SEED_SHARE * self.params.min_snr:
+        marginal_band = track.snr < self.params.min_snr and is_band(track, track.segment.axis_drift)
+        if track.snr < seed_snr(self.params) or marginal_band:
             return False
         track = self.follow_up(track)
         # What has shrunk to a blob is no line at all, and not worth the time of a measurement.
@@ -54,6 +55,7 @@ class Examiner:
                     erase(score, layer.step, track.segment, -track.fwhm_px, track.fwhm_px)
             return False
         is_remnant = any(_is_remnant(track, measured, earlier) for earlier in self.candidates)
+        self.allowance -= 0.75
         rejected_by = "remnant" if is_remnant else vet(self.scene, track, measured, self.params)
         self.candidates.append(describe(self.scene, track, measured, found_by, rejected_by))
         self._remove(track, measured, not rejected_by, scores)
@@ -69,7 +71,7 @@ class Examiner:
                     return
                 if self._disturbed and layer is not self.layers[0]:
                     break  # a coarse layer sees mostly the bright trail's wings until it is made again
-                self.allowance -= 1
+                self.allowance -= 0.25  # a seed that leads nowhere takes about that share of a candidate's time
                 # A seed that led to a stronger line nearby gets one more turn.
                 if not self.examine(lock_on(layer, seed, 1.5 * layer.step), "faint", seeds.scores) or seed == previous:
                     erase(seeds.scores[self.layers.index(layer)], layer.step, seed, -2 * layer.step, 2 * layer.step)
@@ -160,8 +162,9 @@ def describe(scene: Scene, track: Track, measured: Measurement, found_by: str, r
         "not_straight": measured.wobble_px > 0.15 * measured.fwhm_px,
         "along_axis": line.axis_drift < 2,
     }
+    ends, (height, width) = (line.start.real, line.start.imag, line.end.real, line.end.imag), scene.shape
     return Trail(
-        *(float(value) for value in (line.start.real, line.start.imag, line.end.real, line.end.imag)),
+        *map(float, np.clip(ends, 0, [width - 1, height - 1] * 2) + 0.0),
         fwhm_px=measured.fwhm_px,
         snr=track.snr,
         flux=measured.flux * scene.noise,

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from lfda_stream.arrays import Image, Vector
-from lfda_stream.params.search import FaintParams
+from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.layers import CLIP_SIGMA, Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import robust_sigma
@@ -20,6 +20,11 @@ from lfda_stream.search.tiles import Tile, map_tiles, tiles
 SEED_SHARE = 0.75
 PROFILE = np.array([0.13, 0.6, 1.0, 0.6, 0.13], np.float32)  # a trail about 2.3 bins wide
 TILE_OVERLAP = 64  # bins
+
+
+def seed_snr(params: FaintParams) -> float:
+    """What a rough line must reach. Scores are clipped, so a high `min_snr` cannot be asked of them."""
+    return SEED_SHARE * min(params.min_snr, NOISE_FREE_SNR)
 
 
 def scores(layer: Layer) -> Image:
@@ -65,7 +70,7 @@ class Seeds:
     """
 
     def __init__(self, layers: list[Layer], params: FaintParams, threads: int) -> None:
-        self.layers, self.threshold = layers, SEED_SHARE * params.min_snr
+        self.layers, self.threshold = layers, seed_snr(params)
         self.scores = [scores(layer) for layer in layers]
         found = []
         for index, (layer, score) in enumerate(zip(layers, self.scores, strict=True)):

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from lfda_stream.arrays import Image, Vector
+from lfda_stream.params.search import NOISE_FREE_SNR
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import significance
@@ -24,6 +25,7 @@ class Track:
     layer: Layer
     fwhm_px: float
     snr: float
+    peak: float
 
     def light_along(self, segment: Segment, along_px: float) -> tuple[Vector, Vector, Vector]:
         """Distance, weighted light and weight of cells along a piece of this line."""
@@ -36,9 +38,11 @@ def lock_on(layer: Layer, segment: Segment, slack_px: float) -> Track:
     strip = layer.strip(segment, slack_px + 3 * layer.step, max(segment.length / 32, 2 * layer.step))
     widths = [width * layer.step for width in WIDTHS_IN_BINS]
     at_start, at_end, path = _best_path(*strip.matched(widths[1]), math.ceil(slack_px / strip.across_px))
-    snrs = [robust_snr(*strip.on_line(width, path)) for width in widths]
+    filtered = [strip.on_line(width, path) for width in widths]
+    snrs = [robust_snr(*cells) for cells in filtered]
+    best = snrs.index(max(snrs))
     line = segment.shifted(at_start * strip.across_px, at_end * strip.across_px)
-    return Track(line, layer, widths[snrs.index(max(snrs))], max(snrs))
+    return Track(line, layer, widths[best], snrs[best], snrs[best] / math.sqrt(max(filtered[best][1].sum(), 1e-12)))
 
 
 @njit(cache=True, nogil=True)
@@ -77,15 +81,13 @@ def robust_snr(light: Vector, weight: Vector) -> float:
 
 
 def best_layer(layers: list[Layer], track: Track) -> Track:
-    """Move to finer or coarser layers for as long as the S/N rises."""
-    start = layers.index(track.layer)
-    for neighbours in (layers[:start][::-1], layers[start + 1 :]):
-        for layer in neighbours:
-            other = lock_on(layer, track.segment, max(layer.step, 0.5 * track.fwhm_px))
-            if other.snr <= track.snr:
-                break
-            track = other
-    return track
+    """The layer with the highest S/N. A fine one may hold only one edge or horn of a wide trail."""
+    others = [layer for layer in layers if layer is not track.layer and 5 * layer.step < track.segment.length]
+    tracks = [lock_on(layer, track.segment, max(layer.step, 0.5 * track.fwhm_px)) for layer in others]
+    best = max([track, *tracks], key=lambda each: each.snr)
+    # A wider filter dilutes a thin trail. If it does not, the trail is wide, even where wide clutter costs it S/N.
+    wide = (each for each in tracks[::-1] if each.fwhm_px > 1.8 * best.fwhm_px and each.peak > 0.9 * best.peak)
+    return next((each for each in wide if each.snr > max(0.7 * best.snr, NOISE_FREE_SNR)), best)
 
 
 def grow(track: Track, shape: tuple[int, ...]) -> Track:
@@ -141,12 +143,12 @@ def _upper_level(light: Vector, weight: Vector) -> float:
 
 
 def _reach(gain: Vector) -> int:
-    """How many cells to take. An end hidden behind a source is put half way across it."""
+    """How many cells to take. An end hidden behind a source is put a little way into it."""
     total = np.concatenate([[0], np.cumsum(gain)])
     if total[-1] + EDGE_PRIOR >= total.max():
         return gain.size
     ties = np.flatnonzero(total == total.max())
-    return int(ties[0] + ties[-1]) // 2
+    return int(ties[0] + min((ties[-1] - ties[0]) // 2, 8))
 
 
 def _extend(light: Vector, weight: Vector, first: int, last: int) -> int:
