@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from lfda_stream.arrays import Flags, Vector
-from lfda_stream.params.search import FaintParams
+from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.sky import middle
 from lfda_stream.trails.measure import Measurement
@@ -40,6 +40,7 @@ class Evidence:
         self.line, self.length, self.width = track.segment, track.segment.length, measured.fwhm_px
         self.along, self.light, self.weight = track.light_along(self.line, 2 * track.layer.step)
         self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
+        self.significant = min(params.min_snr, NOISE_FREE_SNR)
         self.axis_drift = min(self.line.axis_drift, measured.segment.axis_drift)
         low, high = self.line.span_inside(scene.shape)
         margin = 3 * track.layer.step
@@ -61,28 +62,16 @@ class Evidence:
         """Whether the nearest quarter outshines the further half."""
         return self.level(self.part(distance, 0, 0.25)).exceeds(self.level(self.part(distance, 0.5, 1)), factor)
 
-    def outlasts_spike(self, distance: Vector) -> bool:
-        """Whether the furthest quarter is a trail in its own right, well above the inverse square of the rest."""
-        inner, outer = self.part(distance, 0.2, 0.75), self.part(distance, 0.75, 1)
-        law = self.weight / np.maximum(distance, 1) ** 2
-        if not law[inner].any() or self.level(outer).snr < 0.8 * self.params.min_snr:
-            return False
-        return bool(self.light[outer].sum() > 1.7 * self.light[inner].sum() * law[outer].sum() / law[inner].sum())
-
-    def explained(self, *shapes: Vector) -> float:
-        """How much of the light's chi-squared the best sum of these shapes takes away."""
-        design = np.array(shapes)
-        projected = design @ self.light
-        return float(projected @ np.linalg.lstsq(design * self.weight @ design.T, projected, rcond=None)[0])
-
     def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
         """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""
         sources = self.scene.sources
-        place, radius = self.line.local(2 * sources.position + 0.5 + 0.5j), 2 * sources.radius
+        place = self.line.local(2 * sources.position + 0.5 + 0.5j)
+        # A star that bleeds is on a ridge, which hides its radius. Wings that fall as r^-3 give one from its height.
+        radius = np.maximum(2 * sources.radius, 2.5 * np.cbrt(sources.height))
         beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
         slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
         chosen = (np.abs(place.imag) < slack) & (beyond < 6 * radius) & (sources.height > 0)
-        chosen &= ~sources.on_ridge | (radius > 4 * self.width + 8)
+        chosen &= ~sources.on_ridge | (sources.height > 300 * self.level().value)
         return place.real[chosen], radius[chosen], sources.height[chosen]
 
     def sky_beside(self) -> Vector:
@@ -112,12 +101,3 @@ class Evidence:
         beside = flat[rows, columns].min(1)
         return float(beside.max() - 3 * max(np.quantile(beside, 0.25), 0))
 
-    def bright_length(self) -> float:
-        """How much of the length is above half of the greatest brightness, gaps bridged."""
-        curve = self.measured.light_curve
-        places = np.linspace(0, self.measured.segment.length, 96)
-        # Smoothing over the length that holds a S/N of 8 keeps noise from making the maximum.
-        window = np.ones(int(np.clip(96 * (8 / self.track.snr) ** 2, 3, 48)))
-        fine = np.interp(np.linspace(0, places[-1], 96 * 16), curve.position, curve.value).reshape(96, 16).mean(1)
-        smooth = np.convolve(fine, window, "same") / np.convolve(np.ones(96), window, "same")
-        return float(np.mean(smooth > smooth.max() / 2) * places[-1])
