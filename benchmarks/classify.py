@@ -22,6 +22,7 @@ def observe(rng, distance_km, snr):
     """The classification of one trail; None if the search missed it."""
     seeing_px, defocus_px = rng.uniform(2.8, 4.5), sdss_defocus_px(distance_km)
     start, end = (0, rng.uniform(50, 650)), (899, rng.uniform(50, 650))
+    # The ratio is that of an ideal filter on an empty sky; the search reports less.
     peak = snr / math.sqrt(0.8 * math.dist(start, end) * math.hypot(seeing_px, 0.9 * defocus_px))
     sky = Sky(SHAPE, seed=int(rng.integers(2**31)), seeing_px=seeing_px).with_stars().with_galaxies()
     sky = sky.with_trail(start, end, peak=peak, defocus_px=defocus_px, wings=rng.random() < 0.5)

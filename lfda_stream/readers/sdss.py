@@ -146,8 +146,12 @@ def _identify(file: FitsFile, header: Header) -> SdssName | None:
         return None
     # A renamed frame. Its FRAME keyword is the field only in r, so the astrometry table is the better witness.
     tables = [hdu for hdu in file.hdus if hdu.header.text("XTENSION") == "BINTABLE" and not hdu.tiled]
-    fields = number_columns(file, tables[-1]).get("FIELD", []) if tables else []
-    field = float(fields[0][0]) if len(fields) else header.number("FRAME") - 2 * SCAN_ORDER.index(band)
+    fields = number_columns(file, tables[-1]).get("FIELD") if tables else None
+    field = (
+        float(fields[0, 0])
+        if fields is not None and fields.size
+        else header.number("FRAME") - 2 * SCAN_ORDER.index(band)
+    )
     return SdssName(run, camcol, int(field) if 0 <= field < 10**4 else UNKNOWN, band)
 
 

@@ -24,6 +24,13 @@ class Sighting(NamedTuple):
 
     trail: Trail
     info: FrameInfo
+    sky_ends: tuple[float, ...] = ()  # ra1, dec1, ra2, dec2, if known already: a distorted WCS takes milliseconds
+
+    def end_vectors(self) -> Floats:
+        """The unit vectors towards the trail's ends."""
+        if self.sky_ends:
+            return sky.to_vectors(self.sky_ends[::2], self.sky_ends[1::2])
+        return sky.pixel_to_vectors(self.info.wcs, [self.trail.x1, self.trail.x2], [self.trail.y1, self.trail.y2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +46,10 @@ class Arcs:
     @classmethod
     def of(cls, sightings: Sequence[Sighting]) -> Self:
         """Place each trail through its frame's WCS and clock."""
-        ends = [sky.pixel_to_vectors(info.wcs, [t.x1, t.x2], [t.y1, t.y2]) for t, info in sightings]
+        ends = [sighting.end_vectors() for sighting in sightings]
         facts = [
             (t.y1, t.y2, t.fwhm_px, t.snr, info.mjd_start, info.mjd_end, info.row_time_s, info.pixel_scale)
-            for t, info in sightings
+            for t, info, _ in sightings
         ]
         y1, y2, fwhm, snr, start, end, row_time, scale = np.array(facts, float).reshape(-1, 8).T
         delay = (np.stack([y1, y2]) * row_time).T

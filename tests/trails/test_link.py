@@ -5,6 +5,8 @@ import pytest
 
 from lfda_stream.params.events import EventParams
 from lfda_stream.simulate import Place, Run
+from lfda_stream.sky import pixel_to_sky
+from lfda_stream.trails.arcs import Sighting
 from lfda_stream.trails.link import link
 from tests.trails.sightings import frame_info, shifted, sighting, sightings_of
 
@@ -62,6 +64,12 @@ def test_undated_trails_are_joined_within_one_file_only():
         for piece, path in zip(pieces, "aab", strict=True)
     ]
     assert events(undated) == [0, 0, 2]
+
+
+def test_known_sky_positions_spare_the_wcs():
+    pieces = [sighting(Place("r", camcol, 20), (0, 700), (2047, 700)) for camcol in (2, 3)]
+    ends = [tuple(np.transpose(pixel_to_sky(piece.info.wcs, [0, 2047], 700)).flat) for piece in pieces]
+    assert events([Sighting(p.trail, replace(p.info, wcs=""), e) for p, e in zip(pieces, ends, strict=True)]) == [0, 0]
 
 
 def test_trails_without_a_wcs_stay_alone():

@@ -22,7 +22,7 @@ def pieces_and_lead(angle, speed):
 def test_the_true_trail_lies_within_the_slack(angle, speed):
     pieces, lead = pieces_and_lead(angle, speed)
     leads, followed = Leads([lead], PARAMS), 0
-    for trail, info in pieces:
+    for trail, info, _ in pieces:
         for path in leads.paths_through(info):
             one, other = complex(trail.x1, trail.y1), complex(trail.x2, trail.y2)
             for end in (path.start, path.end):
@@ -65,7 +65,7 @@ def test_the_threshold_keeps_the_false_rate():
 def test_the_frames_that_were_never_ingested_are_listed(angle, speed):
     pieces, lead = pieces_and_lead(angle, speed)
     names = sdss_frames_crossed(lead, PARAMS)
-    assert {SdssName(1, info.camcol, info.field, info.band) for _, info in pieces} <= set(names)
+    assert {SdssName(1, info.camcol, info.field, info.band) for _, info, _ in pieces} <= set(names)
     assert len(names) < 120
     for name in names:
         info = frame_info(Place(name.band, name.camcol, name.field))
