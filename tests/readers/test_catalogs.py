@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from lfda_stream import sky
 from lfda_stream.arrays import CATALOG_OBJECT
@@ -156,3 +158,29 @@ def test_each_detector_gets_its_part_of_a_sextractor_catalogue(tmp_path, form):
         hdus = [fits.BinTableHDU(table)]
     frames = read(mosaic, catalog=write_hdus(tmp_path / "mosaic.ldac", *hdus))
     assert [np.mean(masked_columns(frame, 30)) for frame in frames] == [20, 50]
+
+
+@pytest.fixture(scope="module")
+def sound_catalogues(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("catalogues")
+    table = Table({"ra": ["10:00:00", "00:30:00"], "dec": STARS["dec"], "mag": STARS["mag"]})
+    for form in ("fits", "votable", "ascii.ecsv", "ascii.csv"):
+        table.write(folder / form, format=form)
+    return [SEXTRACTOR.encode(), *(path.read_bytes() for path in sorted(folder.iterdir()))]
+
+
+@settings(max_examples=150)
+@given(data=st.data())
+def test_a_damaged_catalogue_is_read_or_named(tmp_path_factory, sound_catalogues, data):
+    content = bytearray(data.draw(st.sampled_from(sound_catalogues)))
+    written = [at for at, byte in enumerate(content) if byte not in b" \0"]
+    for at, byte in data.draw(st.lists(st.tuples(st.sampled_from(written), st.integers(0, 255)), max_size=3)):
+        content[at] = byte
+    path = tmp_path_factory.getbasetemp() / "damaged.cat"
+    path.write_bytes(content[: data.draw(st.none() | st.sampled_from(written))])
+    try:
+        columns = read_columns(path, {})
+    except InputError as error:
+        assert "damaged.cat" in str(error)
+    else:
+        assert len({column.shape for column in columns.values()}) <= 1

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from lfda_stream.params import Params
 from lfda_stream.params.events import EventParams
 from lfda_stream.readers.sdss import SdssName
-from lfda_stream.simulate import Place, Run
+from lfda_stream.search import measure_path, path_trials
+from lfda_stream.simulate import Place, Run, Sky
 from lfda_stream.sky import to_vectors
 from lfda_stream.trails.paths import Leads, follow_threshold, is_new_piece, sdss_frames_crossed
 from tests.trails.sightings import frame_info, shifted, sighting, sightings_of
@@ -71,3 +73,16 @@ def test_the_frames_that_were_never_ingested_are_listed(angle, speed):
         info = frame_info(Place(name.band, name.camcol, name.field))
         pole = Leads([lead], PARAMS).poles[0]
         assert abs(np.degrees(pole @ to_vectors(info.ra, info.dec))) < info.radius_deg + 0.005
+
+
+def test_two_hundred_paths_through_empty_frames_add_at_most_one_row():
+    rng, rows = np.random.default_rng(0), 0
+    for seed in range(10):
+        image = Sky((400, 600), seed=seed).with_stars().with_galaxies().with_look_alikes().image
+        threshold = follow_threshold(path_trials(10, 3.5, 600), PARAMS)
+        for left, right in rng.uniform(0, 399, (20, 2)):
+            found = measure_path(
+                image, None, (0, left), (599, right), Params(), slack_px=10, fwhm_px=3.5, min_snr=threshold
+            )
+            rows += bool(found and not found.rejected_by)
+    assert rows <= 1
