@@ -23,6 +23,7 @@ from lfda_stream.readers.sdss import SdssName, parse_name
 from lfda_stream.simulate import Sky, write_frame
 from lfda_stream.store.results import Found, Outcome, Results
 from lfda_stream.store.root import ShardSummary, Store
+from lfda_stream.trails.detection import describe
 
 FIELDS_IN_RUN, FRAMES_FOR_A_TRAIL, FIELD_DAYS = 400, 50, 35.8 / 86400
 LAUNCHER = """
@@ -64,7 +65,8 @@ def moved(model, name, shard):
     wcs = "".join(f"{card[:8]}= {changed[card[:8]]:20.9f}".ljust(80) if card[:8] in changed else card for card in cards)
     times = {"mjd_start": model.info.mjd_start + days, "mjd_end": model.info.mjd_end + days}
     info = replace(model.info, source=name.file_name, wcs=wcs, ra=ra, dec=dec, **times, **name._asdict())
-    return replace(model, trail_id=f"{name.file_name}_1", frame_id=name.file_name, shard=shard, info=info)
+    [found] = describe([model.trail], name.file_name, shard, info, math.nan, Params().events)  # no seeing, no fit
+    return found
 
 
 def fill(store, model):

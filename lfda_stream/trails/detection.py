@@ -29,7 +29,7 @@ class Detection:
     @property
     def sighting(self) -> Sighting:
         """What linking and following need."""
-        return Sighting(self.trail, self.info)
+        return Sighting(self.trail, self.info, self.sky_ends)
 
     @property
     def order(self) -> tuple[object, ...]:
