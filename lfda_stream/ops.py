@@ -112,7 +112,7 @@ def slender(outlines: Sequence[Vector], min_elongation: float) -> list[Vector]:
         return []
     ends = np.cumsum(np.fromiter(map(len, outlines), np.int64))
     limits = _elongation_limits(np.concatenate(outlines).reshape(-1, 2), ends)
-    return [outlines[index] for index in np.flatnonzero(limits >= min_elongation)]
+    return [outlines[index] for index in np.flatnonzero(limits >= min_elongation).tolist()]
 
 
 @njit(cache=True, nogil=True)
@@ -180,7 +180,7 @@ def _runs(image: Image8) -> Vector:
                     x += 1
                 runs.append((y, first, x - 1))
             x += 1
-    table = np.empty((len(runs), 3), np.int32)
+    table = np.empty((len(runs), 3), np.int64)
     for index, run in enumerate(runs):
         table[index] = run
     return table
@@ -194,7 +194,7 @@ def _vote(runs: Vector, cos: Vector, sin: Vector, middle: int) -> Image:
         direction = 1 if slope > 0 else -1
         px_per_bin = 1.0 / slope
         for run in range(len(runs)):
-            x, last = np.int64(runs[run, 1]), np.int64(runs[run, 2])
+            x, last = int(runs[run, 1]), int(runs[run, 2])
             base = np.float32(runs[run, 0]) * sin[angle]
             r, last_r = _bin(x, slope, base), _bin(last, slope, base)
             while r != last_r:

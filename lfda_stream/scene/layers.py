@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from lfda_stream.arrays import Flags, Image
+from lfda_stream.lazy import lazy
 from lfda_stream.scene import sky
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import SMOOTHED_NOISE, find_sources, smooth
@@ -25,8 +26,10 @@ class Layer:
     value: Image
     weight: Image  # inverse variance as measured at this scale, so with clutter and correlated noise; 0 if masked
 
-    def to_pixels(self, point: complex) -> complex:
-        return point * self.step + (self.step - 1) / 2 * (1 + 1j)
+    @lazy
+    def score(self) -> Image:
+        """What the faint pass sums: each bin in sigma, clipped, and weighted down where the noise is high."""
+        return _score(self.value, self.weight, np.float32(1 / max(float(self.weight.max()), 1e-30) ** 0.5))
 
     def strip(self, segment: Segment, reach_px: float, along_px: float) -> Strip:
         across_px = self.step / 2
@@ -80,3 +83,13 @@ def _weighted(detail: Image, share: Image, root_weight: Image) -> tuple[Image, I
             weight[y, x] = root * root * share[y, x]
             light[y, x] = min(max(detail[y, x] * root, -limit), limit) * root * share[y, x]
     return weight, light
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _score(value: Image, weight: Image, least_noise: np.float32) -> Image:
+    score, limit = np.empty_like(value), np.float32(CLIP_SIGMA)
+    for y in range(value.shape[0]):
+        for x in range(value.shape[1]):
+            root = np.sqrt(weight[y, x])
+            score[y, x] = min(max(value[y, x] * root, -limit), limit) * root * least_noise
+    return score

@@ -1,11 +1,10 @@
 """One image, and everything that the passes, the measurement and the vetting share about it."""
 
-from functools import cached_property
-
 import cv2
 import numpy as np
 
 from lfda_stream.arrays import INVALID, Flags, Image, Mask
+from lfda_stream.lazy import lazy
 from lfda_stream.scene import sky
 from lfda_stream.scene.layers import Layer, build_layers
 from lfda_stream.scene.seeing import measure_seeing
@@ -17,24 +16,30 @@ from lfda_stream.scene.strip import Strip, gather
 class Scene:
     """Each part is computed when first needed. Binned arrays are in units of a pixel's noise."""
 
-    def __init__(self, image: Image, mask: Mask) -> None:
-        self.image, self.mask = image, mask
+    def __init__(self, image: Image, mask: Mask | None = None) -> None:
+        """`image` may have any real type."""
+        self.mask = mask = np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"])
         self.level, self.noise = sky.level_and_noise(image, mask)
         self.noiseless = self.noise == 0
         if self.noiseless:
             # A drawing, not an exposure: whatever shows in 8 bits counts as a signal.
             values = image[np.isfinite(image) & (mask & INVALID == 0)]
             self.noise = (float(values.max()) - float(values.min())) / 256 if values.size else 0.0
+        self._unit = self.noise  # the noise in the units of `self.image`
+        with np.errstate(over="ignore"):
+            if self.noise and not 1e-30 + 1e-5 * abs(self.level) < self.noise < 1e30:  # float32 would lose the noise
+                image, self.level, self._unit = (image.astype(np.float64) - self.level) / self.noise, 0.0, 1.0
+            self.image = np.require(image, np.float32, ["C", "W"])
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.image.shape
 
-    @cached_property
+    @lazy
     def _binned(self) -> tuple[Image, Flags]:
-        return sky.bin_pixels(self.image, self.mask, self.level, self.noise)
+        return sky.bin_pixels(self.image, self.mask, self.level, self._unit)
 
-    @cached_property
+    @lazy
     def valid(self) -> Flags:
         """The bins that hold sky: neither invalid pixels nor padding, which is a patch of one value."""
         binned, valid = self._binned
@@ -44,47 +49,47 @@ class Scene:
         padding = (cv2.morphologyEx(binned, cv2.MORPH_GRADIENT, kernel) == 0) & (binned < 10)  # not saturation
         return valid & (cv2.dilate(padding.view(np.uint8), np.ones((7, 7), np.uint8)) == 0)
 
-    @cached_property
+    @lazy
     def seeing_px(self) -> float:
         return measure_seeing(self.image, *self._binned)
 
-    @cached_property
+    @lazy
     def broad_sky(self) -> Image:
         return sky.broad_sky(self._binned[0], self.valid)
 
-    @cached_property
+    @lazy
     def flat(self) -> Image:
         """The image binned by two, without its broad sky."""
         return (self._binned[0] - self.broad_sky) * self.valid
 
-    @cached_property
+    @lazy
     def sources(self) -> Sources:
         """In bins of two pixels."""
         return find_sources(self.flat, self.valid, 0.5, deep=True)
 
-    @cached_property
+    @lazy
     def usable(self) -> Flags:
         """The bins free of sources. Trails are taken out as they are found."""
         return self.valid & ~self.sources.footprint(self.flat.shape)
 
-    @cached_property
+    @lazy
     def layers(self) -> list[Layer]:
         return build_layers(self.flat, self.usable)
 
     def rebuild_layers(self) -> None:
         """Estimate sky and noise again, without the trails found so far."""
-        self.layers = build_layers(self.flat, self.usable)
+        self.layers[:] = build_layers(self.flat, self.usable)
 
     def strip(self, segment: Segment, reach_px: float, along_px: float, across_px: float) -> Strip:
         """The unbinned pixels, sky included, in units of their noise."""
         weight = self.layers[0].weight
         raw = gather(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
-        light = (raw.light - self.level * raw.weight) / self.noise
+        light = (raw.light - self.level * raw.weight) / self._unit
         return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
     def significance(self, tile: tuple[slice, slice]) -> Image:
         """The unbinned pixels of a tile above the broad sky, in units of their noise."""
         pixels = self.image[tile]
         bins = self.broad_sky[tuple(slice(cut.start // 2, cut.stop // 2 + 1) for cut in tile)]
-        above = (pixels - np.float32(self.level)) / np.float32(self.noise)
+        above = (pixels - np.float32(self.level)) / np.float32(self._unit)
         return above - cv2.resize(bins, pixels.shape[::-1], interpolation=cv2.INTER_NEAREST)

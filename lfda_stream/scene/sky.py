@@ -75,9 +75,10 @@ def enlarge(cells: Image, factor: int, shape: tuple[int, ...]) -> Image:
     return np.ascontiguousarray(large[: shape[0], : shape[1]])
 
 
-def double(image: Image) -> Image:
-    """Repeat each bin over its 2 x 2 pixels."""
-    return cv2.resize(image, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+def double(bins: Image, shape: tuple[int, ...]) -> Image:
+    """Repeat each bin over its 2 x 2 pixels, and the last ones over an odd last row or column."""
+    pixels = cv2.resize(bins, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+    return cv2.copyMakeBorder(pixels, 0, shape[0] - len(pixels), 0, shape[1] - pixels.shape[1], cv2.BORDER_REPLICATE)
 
 
 def ratio(top: Image, bottom: Image) -> Image:

@@ -75,7 +75,8 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, sca
                 if (abs(detail[y, x]) < gate and not crowd) or not usable[y, x]:
                     continue
                 sign = 1.0 if crowd or detail[y, x] > 0 else -1.0
-                if not _is_peak(image, x, y, sign):
+                is_valley = sign < 0 and image[y, x] > 0  # between bright things, and no hole in the sky
+                if is_valley or not _is_peak(image, x, y, sign):
                     continue
                 centre = complex(x, y)
                 rings = levels[: _descend(image, centre, sign, rough, ring, levels)]
@@ -162,8 +163,19 @@ def _ridge_level(image: Image, centre: complex, levels: Vector, sigma: float) ->
         half_radius = _radius_at(levels, base + height / 2)
         wide = half_radius > 3 and height > 2 * MIN_CONTRAST * sigma  # the rings do not see a thin or faint one
         if (ring < 0 or wide) and _has_ridge(image, centre, half_radius, base, height, sigma):
-            return height
+            return 0.0 if _has_round_halo(image, centre, 3 * half_radius, base, sigma) else height
     return 0.0
+
+
+@njit(cache=True, nogil=True)
+def _has_round_halo(image: Image, centre: complex, radius: float, base: float, sigma: float) -> bool:
+    """Whether a ring is bright all round, as that of a star on a ridge, such as its own bleed, is."""
+    ring = np.empty(RING_POINTS.size)
+    for index in range(ring.size):
+        ring[index] = _sample(image, centre + radius * RING_POINTS[index]) - base
+    ring.sort()
+    lower, upper = ring[ring.size // 4], ring[3 * ring.size // 4]
+    return lower > 20 * sigma and upper < 1.6 * lower
 
 
 @njit(cache=True, nogil=True)
@@ -183,6 +195,11 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
                     break
                 shares[span + side * index] = share
                 first, last = min(first, span + side * index), max(last, span + side * index)
+        if last - first < 5:
+            continue
+        # A blinking trail's dash is shorter, but flat-topped as no galaxy is.
+        if height > 12 * sigma and (np.abs(shares[first : last + 1] - 0.95) < 0.17).sum() >= 6:
+            return True
         for start in range(first, last - span + 1):
             if _is_even(shares[start : start + span + 1], sigma / height):
                 return True

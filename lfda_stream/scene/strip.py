@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import cv2
 import numpy as np
@@ -85,11 +86,13 @@ def gather(
     value: Image, weight: Image, step: int, segment: Segment, *, reach_px: float, along_px: float, across_px: float
 ) -> Strip:
     """Gather an image binned by `step`. The weights may be binned by two more than the values."""
+    if not 0 < segment.length < math.inf:  # the kernel checks no bounds
+        raise ValueError(f"{segment} has no length")
     cells_along = max(1, round(segment.length / along_px))
     along_px = segment.length / cells_along
     shape = (cells_along, 2 * math.ceil(reach_px / across_px) + 1)
     light, total, moment = np.zeros(shape), np.zeros(shape), np.zeros(shape[1])
-    start = (segment.start - (step - 1) / 2 * (1 + 1j)) / step
+    start = to_bins(segment.start, step)
     _gather(value, weight, start, segment.direction, along_px / step, across_px / step, light, total, moment)
     return Strip(light, total, moment * across_px, along_px, across_px)
 
@@ -139,5 +142,32 @@ def erase(image: Image, step: int, segment: Segment, low_px: float, high_px: flo
     """Zero the bins between two distances across a segment."""
     corners = np.array([segment.point(u, t) for u, t in ((0, low_px), (0, high_px))])
     corners = np.concatenate([corners, corners[::-1] + segment.end - segment.start])
-    corners = (corners - (step - 1) / 2 * (1 + 1j)) / step
+    corners = to_bins(corners, step)
     cv2.fillConvexPoly(image, np.rint(corners.view(float).reshape(4, 2) * 16).astype(np.int32), (0,), shift=4)
+
+
+def subtract(image: Image, step: int, segment: Segment, distances_px: Vector, profile: Vector) -> None:
+    """Subtract a profile, the same on both sides, from the bins along a segment."""
+    start, reach = to_bins(segment.start, step), distances_px[-1] / step
+    table = np.interp(np.arange(0, 4 * reach + 2) / 4, distances_px / step, profile)
+    _subtract(image, start, segment.direction, segment.length / step, reach, table)
+
+
+@njit(cache=True, nogil=True)
+def _subtract(image: Image, start: complex, direction: complex, length: float, reach: float, table: Vector) -> None:
+    for y in range(image.shape[0]):
+        origin = (complex(0, y) - start) * direction.conjugate()
+        first, last = _row_span(0.0, image.shape[1] - 1.0, origin.real, direction.real, 0.0, length)
+        first, last = _row_span(first, last, origin.imag, -direction.imag, -reach, reach)
+        if first <= last:
+            for x in range(math.ceil(first), int(last) + 1):
+                image[y, x] -= table[int(4 * abs(origin.imag - direction.imag * x) + 0.5)]
+
+
+def to_bins(points: Any, step: int) -> Any:
+    """Pixel positions (x + iy) in the grid of an image binned by `step`."""
+    return (points - (step - 1) / 2 * (1 + 1j)) / step
+
+
+def to_pixels(points: Any, step: int) -> Any:
+    return points * step + (step - 1) / 2 * (1 + 1j)

@@ -10,9 +10,10 @@ from numba import njit
 
 from lfda_stream.arrays import Image, Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
-from lfda_stream.scene.layers import CLIP_SIGMA, Layer
+from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import robust_sigma
+from lfda_stream.scene.strip import to_pixels
 from lfda_stream.search import radon
 from lfda_stream.search.tiles import Tile, map_tiles, tiles
 
@@ -25,12 +26,6 @@ TILE_OVERLAP = 64  # bins
 def seed_snr(params: FaintParams) -> float:
     """What a rough line must reach. Scores are clipped, so a high `min_snr` cannot be asked of them."""
     return SEED_SHARE * min(params.min_snr, NOISE_FREE_SNR)
-
-
-def scores(layer: Layer) -> Image:
-    """Each bin in sigma, clipped, and weighted down where the noise is higher than elsewhere."""
-    root = cv2.sqrt(layer.weight)
-    return np.clip(layer.value * root, -CLIP_SIGMA, CLIP_SIGMA) * (root / max(float(root.max()), 1e-30))
 
 
 def filtered_rows(score: Image) -> tuple[Image, Image]:
@@ -62,44 +57,36 @@ def _tile_peaks(score: Image, threshold: float, shortest: int, tile: Tile) -> Ve
     return peaks
 
 
-class Seeds:
-    """The peaks of all layers, strongest first.
+def seeds(layers: list[Layer], params: FaintParams, threads: int) -> Iterator[tuple[Layer, Segment, float]]:
+    """The peaks of all layers with their S/N, strongest first.
 
-    One trail makes thousands of peaks. Whoever takes a seed zeroes what it explains in `scores`, and the
-    seeds that have lost their light are then passed over.
+    One trail makes thousands of peaks. Whoever takes a seed must zero what it explains in the layers' scores:
+    a seed comes again for as long as it keeps its light, and is passed over once it has lost it.
     """
+    queues = [_layer_peaks(layer, params, threads) for layer in layers]
+    while True:
+        queues = [
+            peaks[_first_lit(layer.score, peaks, 0.75 * seed_snr(params)) :]
+            for layer, peaks in zip(layers, queues, strict=True)
+        ]
+        heads = [(peaks[0].tolist(), layer) for layer, peaks in zip(layers, queues, strict=True) if len(peaks)]
+        if not heads:
+            return
+        (snr, x1, y1, x2, y2), layer = max(heads, key=lambda head: head[0][0])
+        yield layer, Segment(to_pixels(complex(x1, y1), layer.step), to_pixels(complex(x2, y2), layer.step)), snr
 
-    def __init__(self, layers: list[Layer], params: FaintParams, threads: int) -> None:
-        self.layers, self.threshold = layers, seed_snr(params)
-        self.scores = [scores(layer) for layer in layers]
-        found = []
-        for index, (layer, score) in enumerate(zip(layers, self.scores, strict=True)):
-            search = partial(_tile_peaks, score, self.threshold, max(32, int(params.min_length_px / layer.step)))
-            peaks = np.concatenate(map_tiles(search, tiles(score.shape, radon.MAX_ROWS, TILE_OVERLAP), threads))
-            found.append(np.column_stack([peaks, np.full(len(peaks), index)]))
-        table = np.concatenate(found)
-        self.table = table[np.argsort(-table[:, 0], kind="stable")]
 
-    def __iter__(self) -> Iterator[tuple[Layer, Segment]]:
-        """Each seed comes again for as long as it keeps its light."""
-        by_layer = [np.flatnonzero(self.table[:, 5] == index) for index in range(len(self.layers))]
-        while True:
-            by_layer = [
-                rows[_first_lit(score, self.table, rows, 0.75 * self.threshold) :]
-                for score, rows in zip(self.scores, by_layer, strict=True)
-            ]
-            if not any(rows.size for rows in by_layer):
-                return
-            _, x1, y1, x2, y2, index = self.table[min(rows[0] for rows in by_layer if rows.size)]
-            layer = self.layers[int(index)]
-            yield layer, Segment(layer.to_pixels(complex(x1, y1)), layer.to_pixels(complex(x2, y2)))
+def _layer_peaks(layer: Layer, params: FaintParams, threads: int) -> Vector:
+    search = partial(_tile_peaks, layer.score, seed_snr(params), max(32, int(params.min_length_px / layer.step)))
+    peaks = np.concatenate(map_tiles(search, tiles(layer.score.shape, radon.MAX_ROWS, TILE_OVERLAP), threads))
+    return peaks[np.argsort(-peaks[:, 0], kind="stable")]
 
 
 @njit(cache=True, nogil=True)
-def _first_lit(score: Image, table: Vector, rows: Vector, threshold: float) -> int:
-    """The place in `rows` of the first seed whose line still reaches `threshold`."""
-    for place, row in enumerate(rows):
-        x1, y1, x2, y2 = table[row, 1], table[row, 2], table[row, 3], table[row, 4]
+def _first_lit(score: Image, peaks: Vector, threshold: float) -> int:
+    """The place of the first peak whose line still reaches `threshold`."""
+    for place in range(len(peaks)):
+        _, x1, y1, x2, y2 = peaks[place]
         steep = abs(y2 - y1) >= abs(x2 - x1)
         count = int(max(abs(y2 - y1), abs(x2 - x1))) + 1
         total = 0.0
@@ -111,4 +98,4 @@ def _first_lit(score: Image, table: Vector, rows: Vector, threshold: float) -> i
                     total += PROFILE[2 + side] * score[line, column]
         if total >= threshold * math.sqrt(count * (1 + 2 * PROFILE[1] ** 2)):
             return place
-    return rows.size
+    return len(peaks)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -14,11 +15,13 @@ from lfda_stream.params import Params
 from lfda_stream.scene import sky
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.search.examine import Examiner, describe, trail_line
+from lfda_stream.search.examine import Examiner
 from lfda_stream.search.findings import Findings
 from lfda_stream.search.paper import PaperPass, paper_passes
 from lfda_stream.search.tiles import Tile, corner, map_tiles, tiles
+from lfda_stream.trails.describe import describe, ends_of, line_of
 from lfda_stream.trails.measure import measure
+from lfda_stream.trails.pieces import join_pieces
 from lfda_stream.trails.track import Track, lock_on
 from lfda_stream.trails.trail import Trail
 
@@ -40,7 +43,7 @@ def search_image(
     """Search an image of any size and real type. `mask` holds the bits of `lfda_stream.arrays`."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
-    scene = scene_of(image, mask)
+    scene = Scene(image, mask)
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
     parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
@@ -56,14 +59,8 @@ def search_image(
         for name, line, slack_px in lines:
             examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
         examiner.run_faint_pass(threads)
-        trails = examiner.candidates
+        trails = join_pieces(examiner.candidates)
     return Findings(tuple(trails), "", scene.noise, scene.seeing_px, int(unmasked_px), examiner.allowance <= 0)
-
-
-def scene_of(image: Image, mask: Mask | None) -> Scene:
-    with np.errstate(over="ignore"):
-        pixels = np.require(image, np.float32, ["C", "W"])
-    return Scene(pixels, np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"]))
 
 
 def reason_to_skip(scene: Scene) -> str:
@@ -114,24 +111,26 @@ def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, flo
         if measured := measure(examiner.scene, track):
             trails.append(describe(examiner.scene, track, measured, name))
         else:
-            ends = (line.start.real, line.start.imag, line.end.real, line.end.imag)
-            trails.append(Trail(*map(float, ends), math.nan, math.nan, math.nan, name, ("not_measured",)))
+            trails.append(
+                Trail(*ends_of(line, examiner.scene.shape), math.nan, math.nan, math.nan, name, ("not_measured",))
+            )
     return trails
 
 
 def _holds(trail: Trail, point: complex) -> bool:
-    place = trail_line(trail).local(point)
+    place = line_of(trail).local(point)
     return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px
 
 
 def source_mask(image: Image, invalid: Flags | None = None) -> Flags:
     """The stars and galaxies of an image. What lies on a ridge, as every part of a trail does, is left out."""
-    scene = scene_of(image, None if invalid is None else invalid * np.uint8(INVALID))
-    covered = np.zeros(scene.shape, bool)
-    if min(scene.shape) >= MIN_SIDE_PX and scene.noise > 0:
-        bins = scene.sources.footprint(scene.flat.shape).view(np.uint8)
-        covered[: 2 * bins.shape[0], : 2 * bins.shape[1]] = sky.double(bins).view(bool)
-    return covered
+    scene = Scene(image, None if invalid is None else invalid * np.uint8(INVALID))
+    if min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
+        return np.zeros(scene.shape, bool)
+    # The paper's passes take no local sky away, so a bright star's halo must be masked further out.
+    radius = scene.sources.radius
+    bins = replace(scene.sources, radius=np.where(radius > 16, 1.5 * radius, radius)).footprint(scene.flat.shape)
+    return sky.double(bins.view(np.uint8), scene.shape).view(bool)
 
 
 def find_trails(
@@ -182,7 +181,7 @@ def image_and_bits(array: ArrayLike, mask: ArrayLike | None) -> tuple[Image, Mas
         raise InputError(f"The mask has shape {np.shape(mask)}. Pass one with the image's shape, {image.shape}.")
     if "flag_masks" in getattr(mask, "attrs", ()):
         return image, np.asarray(mask, np.uint8)
-    invalid = np.ma.getmaskarray(array) | (False if mask is None else np.asarray(mask) != 0)
+    invalid = np.ma.getmaskarray(np.asanyarray(array)) | (False if mask is None else np.asarray(mask) != 0)
     return image, invalid * np.uint8(INVALID) | source_mask(image, invalid) * np.uint8(IMAGE_SOURCE)
 
 

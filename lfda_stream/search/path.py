@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from lfda_stream.arrays import Image, Mask
 from lfda_stream.params import Params
+from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.search.examine import describe
-from lfda_stream.search.image import MIN_SIDE_PX, scene_of
+from lfda_stream.search.image import MIN_SIDE_PX
+from lfda_stream.trails.describe import describe
 from lfda_stream.trails.measure import measure
 from lfda_stream.trails.track import WIDTHS_IN_BINS, grow, lock_on
 from lfda_stream.trails.trail import Trail
@@ -34,7 +35,7 @@ def measure_path(
     min_snr: float,
 ) -> Trail | None:
     """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
-    scene = scene_of(image, mask)
+    scene = Scene(image, mask)
     path = Segment(complex(*start), complex(*end)).clipped(scene.shape) if start != end else None
     if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return None

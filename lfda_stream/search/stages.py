@@ -11,9 +11,11 @@ from lfda_stream.arrays import Image, Mask
 from lfda_stream.errors import InputError
 from lfda_stream.params import Params
 from lfda_stream.scene.layers import Layer
+from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.strip import to_pixels
 from lfda_stream.search import radon
-from lfda_stream.search.faint import TILE_OVERLAP, filtered_rows, scores
-from lfda_stream.search.image import reason_to_skip, scene_of, search_image, tile_passes
+from lfda_stream.search.faint import TILE_OVERLAP, filtered_rows
+from lfda_stream.search.image import reason_to_skip, search_image, tile_passes
 from lfda_stream.search.paper import PaperPass
 from lfda_stream.search.tiles import corner, tiles
 
@@ -45,7 +47,7 @@ def stage_dataset(image: Image, mask: Mask | None, params: Params, *, nanomaggie
     """
     import xarray as xr
 
-    scene = scene_of(image, mask)
+    scene = Scene(image, mask)
     if reason := reason_to_skip(scene):
         raise InputError(f"This frame is not searched ({reason}), so it has no stages. Choose another.", reason)
     height, width = scene.shape
@@ -97,8 +99,10 @@ def _paper_stages(step: PaperPass) -> xr.Dataset:
 
 def _layer_stage(layer: Layer) -> xr.Dataset:
     dims = (f"y_{layer.step}", f"x_{layer.step}")
-    centres = {dim: layer.to_pixels(np.arange(size)).real for dim, size in zip(dims, layer.value.shape, strict=True)}
-    return _dataset({f"faint_{layer.step}": (dims, np.where(layer.weight > 0, scores(layer), np.nan))}, centres)
+    centres = {
+        dim: to_pixels(np.arange(size), layer.step).real for dim, size in zip(dims, layer.value.shape, strict=True)
+    }
+    return _dataset({f"faint_{layer.step}": (dims, np.where(layer.weight > 0, layer.score, np.nan))}, centres)
 
 
 def _radon_space(layers: list[Layer]) -> xr.Dataset:
@@ -109,12 +113,12 @@ def _radon_space(layers: list[Layer]) -> xr.Dataset:
     space = np.full((RADON_ANGLES, 2 * half + 1), np.nan, np.float32)
     for layer in layers:
         for tile in tiles(layer.value.shape, radon.MAX_ROWS, TILE_OVERLAP):
-            for transposed, rows in enumerate(filtered_rows(scores(layer)[tile])):
+            for transposed, rows in enumerate(filtered_rows(layer.score[tile])):
                 snr, start, end = radon.whole_lines(rows)
                 if transposed:
                     start, end = 1j * start.conj(), 1j * end.conj()
                 theta = np.angle(1j * (end - start)) % np.pi
-                r = (layer.to_pixels(start + corner(tile)) * np.exp(-1j * theta)).real
+                r = (to_pixels(start + corner(tile), layer.step) * np.exp(-1j * theta)).real
                 angle = np.minimum((theta / np.pi * RADON_ANGLES).astype(int), RADON_ANGLES - 1)
                 np.fmax.at(space, (angle, np.rint(r / r_step).astype(int) + half), snr)
     axes = {

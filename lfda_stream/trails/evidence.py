@@ -10,6 +10,7 @@ from lfda_stream.arrays import Flags, Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.sky import middle
+from lfda_stream.scene.strip import to_pixels
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track
 
@@ -43,7 +44,7 @@ class Evidence:
         self.significant = min(params.min_snr, NOISE_FREE_SNR)
         self.axis_drift = min(self.line.axis_drift, measured.segment.axis_drift)
         low, high = self.line.span_inside(scene.shape)
-        margin = 3 * track.layer.step
+        margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
         self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
         self.crosses_frame = len(self.ends_at_edge) == 2
 
@@ -65,7 +66,7 @@ class Evidence:
     def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
         """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""
         sources = self.scene.sources
-        place = self.line.local(2 * sources.position + 0.5 + 0.5j)
+        place = self.line.local(to_pixels(sources.position, 2))
         # A star that bleeds is on a ridge, which hides its radius. Wings that fall as r^-3 give one from its height.
         radius = np.maximum(2 * sources.radius, 2.5 * np.cbrt(sources.height))
         beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
@@ -100,4 +101,3 @@ class Evidence:
         )
         beside = flat[rows, columns].min(1)
         return float(beside.max() - 3 * max(np.quantile(beside, 0.25), 0))
-

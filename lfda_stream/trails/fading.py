@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lfda_stream.arrays import Vector
 from lfda_stream.scene.sky import ratio
@@ -30,7 +31,9 @@ class Light:
         along, light, weight = seen.track.light_along(seen.line.between(low, high), cell_px)
         around = np.pad(ratio(light, weight), 1, mode="edge")
         limit = 2 * np.maximum(np.maximum(around[:-2], around[2:]), seen.level().value)
-        return cls(low + along, np.minimum(light, limit * weight + 2 * np.sqrt(weight)), weight)
+        shadowed = significance(light, weight) < -3  # by the local sky's overshoot beside something very bright
+        light = np.minimum(light, limit * weight + 2 * np.sqrt(weight))
+        return cls(low + along, light * ~shadowed, weight * ~shadowed)
 
     def fit(self, *shapes: Vector) -> tuple[float, Vector]:
         """The chi-squared that the best sum of the shapes takes away, none of them negative; and that sum."""
@@ -62,7 +65,8 @@ def spike(seen: Evidence) -> bool:
     if not stars:
         return False
     low, high = seen.line.span_inside(seen.scene.shape)
-    low, high = max(low, min(-seen.length, *along[stars])), min(high, max(2 * seen.length, *along[stars]))
+    low = min(0, max(low, min(-seen.length, *along[stars])))
+    high = max(seen.length, min(high, max(2 * seen.length, *along[stars])))
     curve = Light.on(seen, low, high, max(seen.length / 24, 2 * seen.track.layer.step))
     arms = [(side * (curve.along - along[star]), 0.7 * radius[star]) for star in stars for side in (-1, 1)]
     laws = [[(r > 0) * np.maximum(r / core, 1) ** -slope for r, core in arms] for slope in SPIKE_SLOPES]
@@ -88,14 +92,16 @@ def _comes_from_outside(seen: Evidence, edge: float) -> bool:
         return halo > 0.5 * peak or seen.fades_with(distance, 1.5) or not _ends_abruptly(seen, edge)
     if faint and seen.length < 200 and quarters.mean() > 0.1 * peak:
         return True  # too short to show its fading, in a corner that something lights up
+    curve = Light(distance, seen.light, seen.weight)
+    laws, even = (1 + distance / STAR_DISTANCES_PX[:, None]) ** -2, np.ones(distance.size)
+    star = curve.best_of(laws)[0]
+    if faint and seen.length < STAR_DISTANCES_PX[-1] and star > curve.fit(even)[0] + 4:
+        return True
     # A spike is at most some tens of times as bright as the halo around it, so a brighter one would show that.
     if not seen.fades_with(distance, 1.3) or peak > 30 * max(halo, 0.3):
         return False
     if halo > 0.1 * peak and not seen.crosses_frame:
         return True
-    curve = Light(distance, seen.light, seen.weight)
-    laws, even = (1 + distance / STAR_DISTANCES_PX[:, None]) ** -2, np.ones(distance.size)
-    star = curve.best_of(laws)[0]
     if max(curve.fit(law, even)[0] for law in laws[::3]) - star > max(25, 0.03 * star):
         return False  # a trail that passes through the halo
     return halo > 0.1 * peak or star + 4 > curve.fit(even, seen.length - distance)[0]
@@ -125,7 +131,9 @@ def galaxy(seen: Evidence) -> bool:
     measured = seen.measured.light_curve
     along = np.linspace(0, seen.length, 49)
     cell = np.clip(np.rint(measured.position / along[1]).astype(int), 0, along.size - 1)
-    curve = Light(along, *(np.bincount(cell, part / measured.error**2, along.size) for part in (measured.value, 1)))
+    steady = np.median(sliding_window_view(np.pad(measured.value, 3, mode="edge"), 7), axis=1)  # less what crosses it
+    value = np.minimum(measured.value, 1.2 * np.abs(steady) + 3 * measured.error)
+    curve = Light(along, *(np.bincount(cell, part / measured.error**2, along.size) for part in (value, 1)))
     centres = np.linspace(-0.25, 1.25, 61)[:, None] * seen.length
     scales = np.geomspace(0.2, 1, 6)[:, None, None] * min(10 * thickness, seen.length / 2)
     disc, model = curve.best_of(np.exp(-np.abs(along - centres) / scales).reshape(-1, along.size))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfda_stream.arrays import Image, Vector
+from lfda_stream.arrays import Flags, Image, Vector
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import ratio
@@ -40,7 +40,11 @@ class _Cut:
         self.segment, self.aperture_px = segment, 1.1 * fwhm_px + 5
         reach_px = self.aperture_px + max(24, fwhm_px)
         self.strip = strip = scene.strip(segment, reach_px, LIGHT_CURVE_PX, 0.5 if fwhm_px < 16 else 1.0)
-        self.light, self.weight = _without_sky(strip, self.aperture_px)
+        self.all_light, self.all_weight = _without_sky(strip, self.aperture_px)
+        # A cosmic ray or a far brighter trail that crosses this one would outweigh all of it in a mean.
+        inside = np.abs(strip.across) <= self.aperture_px
+        self.usual = _usual_rows(self.all_light[:, inside], self.all_weight[:, inside])
+        self.light, self.weight = self.all_light * self.usual[:, None], self.all_weight * self.usual[:, None]
         column_weight = strip.weight.sum(0)
         self.offsets = np.where(column_weight > 0, ratio(strip.moment, column_weight), strip.across)
         weight = self.weight.sum(0)
@@ -91,6 +95,12 @@ def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image]:
     sky = np.repeat(sky, SKY_BLOCK, axis=0)[: len(strip.light)]
     weight = np.where(np.isnan(sky), 0, strip.weight)
     return np.where(weight > 0, strip.light - sky * weight, 0), weight
+
+
+def _usual_rows(light: Image, weight: Image) -> Flags:
+    """The rows of cells that hold nothing far brighter than the brighter rows do."""
+    brightest = ratio(light - 4 * np.sqrt(weight), weight).max(1)
+    return brightest <= 2.5 * max(np.sort(brightest)[int(0.85 * len(brightest))], 0) + 1
 
 
 def _row_medians(values: Image) -> Vector:
@@ -161,8 +171,10 @@ def _line_error(cut: _Cut, template: Vector, centre: float, fwhm_px: float) -> t
 
 def _light_curve(cut: _Cut, template: Vector) -> tuple[Curve, float]:
     """Flux for each pixel of length, where most of the trail's width is seen, and the share of such places."""
-    light, weight = cut.light @ template, cut.weight @ template**2
+    light, weight = cut.all_light @ template, cut.all_weight @ template**2
     seen = weight > 0.3 * np.median(weight[weight > 0]) if weight.any() else weight > 0
+    # An outburst is the trail's own if it has the trail's cross-section.
+    seen &= cut.usual | (ratio(light**2, weight) > 0.85 * ratio(cut.all_light**2, cut.all_weight).sum(1))
     area = float(np.trapezoid(template, cut.offsets))
     curve = Curve(cut.strip.along[seen], area * light[seen] / weight[seen], abs(area) / np.sqrt(weight[seen]))
     return curve, float(seen.mean())

@@ -1,7 +1,7 @@
 """From a rough line to the line, width and ends that give the highest S/N in the scene's layers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -103,7 +103,8 @@ def grow(track: Track, shape: tuple[int, ...]) -> Track:
         track = lock_on(track.layer, extent, 1.5 * step)
         if abs(extent.length - before.length) < 0.05 * before.length:
             break
-    return track
+    inside = track.segment.clipped(shape)
+    return replace(track, segment=inside) if inside else replace(track, snr=0.0)
 
 
 def _covers(track: Track, segment: Segment) -> bool:

@@ -97,7 +97,9 @@ def clutter(seen: Evidence) -> bool:
     own = sigmas[well_seen[:, strip.centre], strip.centre]
     # No cell counts for more than most of the line has, so stars that happen to lie on it add little.
     limit = max(2.0, float(np.sort(own)[own.size // 3]))
-    tamed = np.clip(sigmas, -limit, limit) * np.sqrt(weight)
+    if limit > 8:
+        return False  # plain to see in each of them
+    tamed = np.clip(sigmas, -2, limit) * np.sqrt(weight)
     scores = significance(tamed.sum(0), weight.sum(0))
     beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
     if not beside.any():

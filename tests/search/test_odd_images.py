@@ -1,0 +1,86 @@
+"""Whatever an array holds, the search gives an answer or a clear error."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from lfda_stream import Params, find_trails
+from lfda_stream.arrays import CATALOG_OBJECT
+from lfda_stream.errors import InputError
+from lfda_stream.search import search_image
+from lfda_stream.simulate import Sky
+
+SKY = Sky((400, 500), seed=1).with_stars(30).with_trail((0, 50), (499, 330), peak=3)
+
+
+@pytest.mark.parametrize(
+    ("image", "mask", "reason"),
+    [
+        (np.zeros((200, 200)), None, "blank"),
+        (np.full((200, 200), 7), None, "constant"),
+        (np.full((200, 200), np.nan), None, "no valid pixels"),
+        (SKY.image, np.full(SKY.shape, CATALOG_OBJECT, np.uint8), "wholly masked"),
+        (SKY.image[:10], None, "tiny"),
+        (SKY.image[:1, :1], None, "tiny"),
+        (SKY.image[:0], None, "tiny"),
+    ],
+)
+@pytest.mark.parametrize("method", ["full", "paper"])
+def test_an_image_that_cannot_be_searched_says_why(image, mask, reason, method):
+    assert search_image(image, mask, Params(), method=method).skipped == reason
+    assert find_trails(image, mask, method=method) == []
+
+
+FORMS = {
+    "big-endian": lambda image: image.astype(">f4"),
+    "read-only and by columns": lambda image: np.broadcast_to(np.asfortranarray(image), image.shape),
+    "counts with a pedestal": lambda image: np.clip(image * 400 + 30_000, 0, 65_535).astype(np.uint16),
+    "8 bits, noise below one count": lambda image: np.clip(np.rint(image * 25 + 20), 0, 255).astype(np.uint8),
+    "tiny units": lambda image: image.astype(float) * 1e-25,
+    "huge units": lambda image: image.astype(float) * 1e25,
+    "beyond float32": lambda image: image.astype(float) * 1e60,
+    "a huge pedestal": lambda image: image.astype(float) + 1e9,
+    "a steep gradient": lambda image: image + np.linspace(0, 5, 500),
+    "correlated noise": lambda image: gaussian_filter(image, 1.2),
+    "hot pixels": lambda image: image + 5 * (np.random.default_rng(0).random(image.shape) < 0.005),
+    "NaN and infinity": lambda image: (
+        image + np.random.default_rng(0).choice([0, np.nan, np.inf], image.shape, p=[0.98, 0.01, 0.01])
+    ),
+    "a border of zeros": lambda image: np.pad(image[:, :440] + 9, ((0, 0), (0, 60))),
+    "a masked array": lambda image: np.ma.masked_array(image + 9 * np.eye(400, 500), np.eye(400, 500)),
+    "no noise": lambda image: image - Sky((400, 500), seed=1).image,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_trail_is_found_in_any_form_of_the_image(form):
+    [trail] = find_trails(FORMS[form](SKY.image))
+    assert SKY.trails[0].offset_px(trail) < 0.5
+
+
+def test_a_trail_under_the_users_mask_is_left_out():
+    assert find_trails(SKY.image, mask=SKY.image - Sky((400, 500), seed=1).image > 1e-3) == []
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ([np.zeros((3, 50, 50))], {}, "2-D array"),
+        ([np.zeros((50, 50), complex)], {}, "real numbers"),
+        ([SKY.image, np.zeros((5, 5))], {}, r"image's shape, \(400, 500\)"),
+        ([SKY.image], {"method": "fast"}, "full, paper"),
+    ],
+)
+def test_wrong_arguments_are_explained(arguments, options, message):
+    with pytest.raises(InputError, match=message):
+        find_trails(*arguments, **options)
+
+
+def test_the_limit_on_candidates_is_kept_and_reported():
+    sky = Sky((600, 600), seed=2)
+    for y in range(20, 400, 40):
+        sky = sky.with_trail((0, y), (599, y + 150), peak=1.5)
+    found = search_image(sky.image, None, Params().replace({"faint.max_candidates": 3}))
+    assert (len(found.trails), found.crowded) == (3, True)
+    found = search_image(sky.image, None, Params())
+    assert (len(found.trails), found.crowded) == (10, False)

@@ -1,0 +1,62 @@
+"""Look-alikes give no row, and those that give a candidate name the test that they failed."""
+
+import numpy as np
+import pytest
+
+from lfda_stream import find_trails
+from lfda_stream.simulate import Sky
+
+LOOK_ALIKES = {
+    "spikes": (lambda sky: sky.with_bright_star((900, 700), spike_px=500, angle_deg=30), "spike"),
+    "spike from outside": (lambda sky: sky.with_bright_star((-80, 500), spike_px=700, angle_deg=15), "outside_star"),
+    "bleed": (lambda sky: sky.with_bleed((1000, 700), length_px=500), "bleed"),
+    "bad column": (lambda sky: sky.with_bad_column(600, level=4), "too_sharp"),
+    "part of two bad columns": (
+        lambda sky: sky.with_bad_column(601, level=8, width_px=2, rows=(200, 900)),
+        "too_sharp",
+    ),
+    "bad row": (lambda sky: sky.with_bad_row(333, level=3), "too_sharp"),
+    "long cosmic ray": (lambda sky: sky.with_cosmic_rays(4, length_px=200), "too_sharp"),
+    "edge-on galaxy": (lambda sky: sky.with_edge_on_galaxy((1000, 700), length_px=400, angle_deg=40), "galaxy"),
+    "dark column": (lambda sky: sky.with_bad_column(600, level=-20, width_px=3), None),
+    "banding": (lambda sky: sky.with_banding(0.2), None),
+    "amplifier step": (lambda sky: sky.with_amplifier_step(level=2), None),
+    "bright edge": (lambda sky: sky.with_bright_edge("top", level=5), None),
+    "ghost": (lambda sky: sky.with_ghost((1000, 700), radius_px=500, level=2), None),
+    "chain of stars": (lambda sky: sky.with_star_chain((1000, 700), length_px=400, count=14), None),
+    "crowd": (lambda sky: sky.with_stars(20_000), None),
+}
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return Sky(seed=21).with_stars().with_galaxies()
+
+
+@pytest.mark.parametrize("name", LOOK_ALIKES)
+def test_look_alike_gives_no_row(sky, name):
+    add, test = LOOK_ALIKES[name]
+    verdicts = {candidate.rejected_by for candidate in find_trails(add(sky).image, rejected=True)}
+    assert "" not in verdicts
+    assert test is None or test in verdicts
+
+
+def test_a_slanted_step_is_no_trail(sky):
+    y, x = np.indices(sky.shape)
+    candidates = find_trails(sky.image + 10 * sky.noise * (y > 0.4 * x + 200), rejected=True)
+    assert {candidate.rejected_by for candidate in candidates} >= {"step"}
+    assert all(candidate.rejected_by for candidate in candidates)
+
+
+def test_dipoles_of_a_difference_image_are_no_trail():
+    stars = Sky(seed=2).with_stars(1500).image - Sky(seed=2).image
+    sky = Sky(seed=3).with_trail((0, 200), (2047, 1300), peak=0.3)
+    [trail] = find_trails(sky.image + 0.2 * (stars - np.roll(stars, 1, axis=1)))
+    assert sky.trails[0].matches(trail)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_trail_among_every_kind_of_look_alike_is_the_only_row(seed):
+    sky = Sky(seed=seed).with_stars().with_galaxies().with_look_alikes(1).with_trail((0, 200), (2047, 1300), peak=1)
+    [trail] = find_trails(sky.image)
+    assert sky.trails[0].matches(trail)
