@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lfda_stream.arrays import Flags, Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.sky import middle
+from lfda_stream.scene.sky import middle, ratio
 from lfda_stream.scene.strip import to_pixels
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track
@@ -33,13 +34,19 @@ class Level:
         return self.value > factor * other.value and self.value - other.value > 3 * math.hypot(self.error, other.error)
 
 
+def running_median(values: Vector) -> Vector:
+    return np.sort(sliding_window_view(np.pad(values, 3, mode="edge"), 7))[:, 3]
+
+
 class Evidence:
     """A candidate with its surroundings. Distances along it count from the track's start."""
 
     def __init__(self, scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> None:
         self.scene, self.track, self.measured, self.params = scene, track, measured, params
         self.line, self.length, self.width = track.segment, track.segment.length, measured.fwhm_px
-        self.along, self.light, self.weight = track.light_along(self.line, 2 * track.layer.step)
+        self.along, self.raw_light, self.weight = track.light_along(self.line, 2 * track.layer.step)
+        limit = 2 * np.maximum(running_median(ratio(self.raw_light, self.weight)), track.peak)
+        self.light = np.minimum(self.raw_light, limit * self.weight + 3 * np.sqrt(self.weight))  # less what crosses it
         self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
         self.significant = min(params.min_snr, NOISE_FREE_SNR)
         self.axis_drift = min(self.line.axis_drift, measured.segment.axis_drift)

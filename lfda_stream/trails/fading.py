@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from lfda_stream.arrays import Vector
 from lfda_stream.scene.sky import ratio
 from lfda_stream.scene.strip import significance
-from lfda_stream.trails.evidence import Evidence
+from lfda_stream.trails.evidence import Evidence, running_median
 
 SPIKE_SLOPES = (1.5, 2.0, 3.0)  # a vane's diffraction falls as r^-2; seeing, the mask and drift scanning bend that
 SPIKE_SCATTER = 0.25  # real spikes are lumpy
@@ -131,8 +130,7 @@ def galaxy(seen: Evidence) -> bool:
     measured = seen.measured.light_curve
     along = np.linspace(0, seen.length, 49)
     cell = np.clip(np.rint(measured.position / along[1]).astype(int), 0, along.size - 1)
-    steady = np.median(sliding_window_view(np.pad(measured.value, 3, mode="edge"), 7), axis=1)  # less what crosses it
-    value = np.minimum(measured.value, 1.2 * np.abs(steady) + 3 * measured.error)
+    value = np.minimum(measured.value, 1.2 * np.abs(running_median(measured.value)) + 3 * measured.error)
     curve = Light(along, *(np.bincount(cell, part / measured.error**2, along.size) for part in (value, 1)))
     centres = np.linspace(-0.25, 1.25, 61)[:, None] * seen.length
     scales = np.geomspace(0.2, 1, 6)[:, None, None] * min(10 * thickness, seen.length / 2)

@@ -43,8 +43,10 @@ class _Cut:
         self.all_light, self.all_weight = _without_sky(strip, self.aperture_px)
         # A cosmic ray or a far brighter trail that crosses this one would outweigh all of it in a mean.
         inside = np.abs(strip.across) <= self.aperture_px
-        self.usual = _usual_rows(self.all_light[:, inside], self.all_weight[:, inside])
-        self.light, self.weight = self.all_light * self.usual[:, None], self.all_weight * self.usual[:, None]
+        surely = ratio(self.all_light - 4 * np.sqrt(self.all_weight), self.all_weight)
+        self.usual = _usual_rows(surely[:, inside])
+        kept = (self.usual & _usual_rows(surely[:, ~inside]))[:, None]
+        self.light, self.weight = self.all_light * kept, self.all_weight * kept
         column_weight = strip.weight.sum(0)
         self.offsets = np.where(column_weight > 0, ratio(strip.moment, column_weight), strip.across)
         weight = self.weight.sum(0)
@@ -97,9 +99,9 @@ def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image]:
     return np.where(weight > 0, strip.light - sky * weight, 0), weight
 
 
-def _usual_rows(light: Image, weight: Image) -> Flags:
+def _usual_rows(cells: Image) -> Flags:
     """The rows of cells that hold nothing far brighter than the brighter rows do."""
-    brightest = ratio(light - 4 * np.sqrt(weight), weight).max(1)
+    brightest = cells.max(1)
     return brightest <= 2.5 * max(np.sort(brightest)[int(0.85 * len(brightest))], 0) + 1
 
 

@@ -77,12 +77,13 @@ def patchy(seen: Evidence) -> bool:
     beads = round(1.5 * max(seen.seeing_px, seen.width) / (2 * seen.track.layer.step))
     for size in (max(beads, 1), max(len(seen.along) // 12, 1)):
         starts = np.arange(0, len(seen.along), size)
-        light, weight = np.add.reduceat(seen.light, starts), np.add.reduceat(seen.weight, starts)
+        light, weight = np.add.reduceat(seen.raw_light, starts), np.add.reduceat(seen.weight, starts)
         order = np.argsort(significance(light, weight))
         dimmer = order[np.cumsum(weight[order]) <= 0.78 * weight.sum()]
         # Leaving out the highest quarter of pure noise lowers the mean of the rest by 0.4 sigma.
-        rest = (light[dimmer].sum() + 0.4 * np.sqrt(weight[dimmer]).sum()) / max(weight[dimmer].sum(), 1e-12)
-        if rest < 0.4 * seen.level().value:
+        rest, rest_weight = light[dimmer].sum() + 0.4 * np.sqrt(weight[dimmer]).sum(), weight[dimmer].sum()
+        flaring_trail = significance(rest, rest_weight) > 2 * seen.significant
+        if rest < 0.4 * rest_weight * light.sum() / weight.sum() and not flaring_trail:
             return True
     return False
 

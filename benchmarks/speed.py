@@ -1,0 +1,173 @@
+"""Time lfda-stream beside lfd 2.0 on a folder of SDSS frames (simulated ones by default). Run it with `make bench`.
+
+The commands run as a user would run them. The cost of a frame is the slope of CPU time against the number of
+frames, so start-up is given apart. The peer and a bare bz2 are timed in between, to share the machine's moods.
+"""
+
+import argparse
+import bz2
+import importlib.util
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+COMMAND = [sys.executable, "-m", "lfda_stream"]
+
+
+@dataclass
+class Cost:
+    cpu_s: float
+    wall_s: float
+    peak_mb: float  # of the largest process
+
+
+def run(*words: object, command: list[str] = COMMAND) -> Cost:
+    start = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen([*command, *map(str, words)], stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        log.seek(0)
+        if status:
+            sys.exit(log.read())
+    peak_mb = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, peak_mb)
+
+
+def simulate(folder: Path) -> None:
+    from lfda_stream.simulate import Place, Run
+
+    places = [Place(band, 3, field) for field in range(17, 25) for band in "ugriz"]
+    Run(seed=0).with_object(Place("r", 3, 20), at=(1000, 700), angle_deg=80, peak=3).write(
+        folder, places, compress=True
+    )
+
+
+def copies(frames: list[Path], count: int, folder: Path) -> Path:
+    """`count` frames, going round the given ones. Each round is a folder of its own, with the catalogues."""
+    for index in range(count):
+        lap, frame = folder / f"{index // len(frames):03}", frames[index % len(frames)]
+        if not lap.exists():
+            lap.mkdir(parents=True)
+            for catalog in frame.parent.glob("photoObj-*"):
+                (lap / catalog.name).symlink_to(catalog.resolve())
+        # An empty bz2 stream at the end makes the file differ from its other copies, so that each is stored.
+        shutil.copyfile(frame, lap / frame.name)
+        with (lap / frame.name).open("ab") as file:
+            file.write(bz2.compress(b"") * (index // len(frames)))
+    return folder
+
+
+def megabytes(paths: object) -> float:
+    return sum(path.stat().st_size for path in paths if path.is_file()) / 1e6
+
+
+def peer_seconds(peer: Path, store: Path) -> float:
+    """The peer's bright pass and, if that finds nothing, its dim pass, with its own defaults."""
+    import cv2
+    import numpy as np
+
+    from lfda_stream import open_store
+
+    cv2.setNumThreads(1)
+    spec = importlib.util.spec_from_file_location("peer", peer / "lfd/detecttrails/processfield.py")
+    lfd = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(lfd)
+    shared = {"lwTresh": 5, "thetaTresh": 0.15, "lineSetTresh": 0.15, "nlinesInSet": 3, "minAreaRectMinLen": 1}
+    shared |= {"contoursMode": cv2.RETR_LIST, "contoursMethod": cv2.CHAIN_APPROX_NONE, "houghMethod": 20}
+    bright = shared | {"dilateKernel": np.ones((4, 4), "u1"), "dro": 25, "debug": False}
+    dim = bright | {"minFlux": 0.02, "addFlux": 0.5, "dro": 20}
+    dim |= {"erodeKernel": np.ones((3, 3), "u1"), "dilateKernel": np.ones((9, 9), "u1")}
+    hough_lines = cv2.HoughLines
+    # It expects the shape that OpenCV 4 gave the lines.
+    cv2.HoughLines = lambda *args: None if (lines := hough_lines(*args)) is None else lines.reshape(-1, 1, 2)
+    frames, seconds = open_store(store), []
+    for index in range(frames.sizes["frame"]):
+        image = np.where(frames["mask"][index].values, np.float32(0), frames["image"][index].values)
+        start = time.process_time()
+        _ = lfd.process_field_bright(image, **bright)[0] or lfd.process_field_dim(image, **dim)
+        seconds.append(time.process_time() - start)
+    cv2.HoughLines = hough_lines
+    return statistics.mean(seconds)
+
+
+def bz2_seconds(frames: list[Path]) -> float:
+    packed = [frame.read_bytes() for frame in frames]
+    start = time.process_time()
+    for data in packed:
+        bz2.decompress(data)
+    return (time.process_time() - start) / len(frames)
+
+
+def pipeline(inputs: Path, store: Path, jobs: int) -> dict[str, Cost]:
+    shutil.rmtree(store, ignore_errors=True)
+    costs = {"ingest": run("ingest", inputs, "-o", store, "-j", jobs)}
+    return costs | {method: run("detect", store, "--method", method, "-j", jobs) for method in ("paper", "full")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", nargs="?", type=Path, help="frame-*.fits.bz2, with any photoObj files beside them")
+    parser.add_argument("--peer", type=Path, required=True, help="where lfd 2.0 is installed")
+    parser.add_argument("--quick", action="store_true", help="leave out the runs with two workers and of 400 frames")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        if not args.folder:
+            # In a process of its own: a child's peak memory counts its parent's at the start.
+            run(scratch / "simulated", command=[sys.executable, "-c", SIMULATE])
+        frames = sorted((args.folder or scratch / "simulated").glob("frame-*.fits.bz2"))
+        if not frames:
+            sys.exit(f"{args.folder} holds no frame-*.fits.bz2. Name a folder of SDSS frames.")
+        measure(frames, scratch, args.peer, args.quick)
+
+
+SIMULATE = f"import runpy, sys, pathlib; runpy.run_path({__file__!r})['simulate'](pathlib.Path(sys.argv[1]))"
+
+
+def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
+    store, few = scratch / "sky.zarr", len(frames)
+    many = few * -(-(80 if quick else 200) // few)
+    inputs = {count: copies(frames, count, scratch / str(count)) for count in (1, few, many)}
+    pipeline(inputs[1], store, 1)  # compiles the kernels
+    one = pipeline(inputs[1], store, 1)
+    help_s = min(run("--help").wall_s for _ in range(5))
+    unpack = [bz2_seconds(frames)]
+    large = pipeline(inputs[many], store, 1)
+    if not quick:
+        two = pipeline(inputs[many], store, 2)
+        largest = pipeline(copies(frames, 2 * many, scratch / "more"), store, 1)
+    run("ingest", inputs[few], "-o", scratch / "small.zarr", "--codec", "pcodec")
+    run("ingest", inputs[few], "-o", scratch / "default.zarr")
+    small = pipeline(inputs[few], store, 1)
+    unpack.append(bz2_seconds(frames))
+    bare_s, passes_s = statistics.mean(unpack), peer_seconds(peer, store)
+
+    print(
+        f"{few} frames. Peer: {passes_s:.3f} s for its passes + {bare_s:.3f} s for bz2 = {passes_s + bare_s:.3f} s a frame"
+    )
+    for step in large:
+        each = (large[step].cpu_s - small[step].cpu_s) / (many - few)
+        against = f"{each / bare_s:.2f} of bz2" if step == "ingest" else f"{(passes_s + bare_s) / each:.1f} x the peer"
+        line = f"{step:7}{each:.3f} s a frame, {against}; start-up {small[step].cpu_s - few * each:.1f} s"
+        line += f"; {small[step].peak_mb:.0f} MB for {few} frames"
+        if not quick:
+            line += f", {largest[step].peak_mb:.0f} MB for {2 * many}"
+            line += f"; two workers {large[step].wall_s / two[step].wall_s:.2f} x on {many}"
+        print(line)
+    default, packed = (
+        megabytes((scratch / name).rglob("*")) / megabytes(frames) for name in ("default.zarr", "small.zarr")
+    )
+    print(f"store over bz2: {default:.2f}, with pcodec {packed:.2f}")
+    print(
+        f"--help {help_s:.2f} s; one frame through ingest and detect {one['ingest'].wall_s + one['full'].wall_s:.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    main()
