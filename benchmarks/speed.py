@@ -7,6 +7,8 @@ frames, so start-up is given apart. The peer and a bare bz2 are timed in between
 import argparse
 import bz2
 import importlib.util
+import json
+import math
 import os
 import shutil
 import statistics
@@ -14,6 +16,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,22 +52,28 @@ def simulate(folder: Path) -> None:
     )
 
 
-def copies(frames: list[Path], count: int, folder: Path) -> Path:
-    """`count` frames, going round the given ones. Each round is a folder of its own, with the catalogues."""
-    for index in range(count):
-        lap, frame = folder / f"{index // len(frames):03}", frames[index % len(frames)]
-        if not lap.exists():
-            lap.mkdir(parents=True)
-            for catalog in frame.parent.glob("photoObj-*"):
-                (lap / catalog.name).symlink_to(catalog.resolve())
-        # An empty bz2 stream at the end makes the file differ from its other copies, so that each is stored.
-        shutil.copyfile(frame, lap / frame.name)
-        with (lap / frame.name).open("ab") as file:
-            file.write(bz2.compress(b"") * (index // len(frames)))
-    return folder
+def repeat(frames: list[Path], laps: int, folder: Path) -> list[Path]:
+    """Folders that each hold the frames and their catalogues, as if exposed again a day later."""
+    folders = [folder / f"{lap:03}" for lap in range(laps)]
+    for each in folders:
+        each.mkdir(parents=True)
+        for catalog in frames[0].parent.glob("photoObj-*"):
+            (each / catalog.name).symlink_to(catalog.resolve())
+
+    def copy(frame: Path) -> None:
+        data = bz2.decompress(frame.read_bytes())
+        at = data.index(b"TAI     =")
+        tai, rest = float(data[at + 9 : at + 80].split(b"/")[0]), bz2.compress(data[at + 80 :])
+        for lap, each in enumerate(folders):  # bz2 streams may follow each other, so the pixels are packed once
+            card = f"TAI     = {tai + 86400 * lap:20.2f}".ljust(80).encode()
+            (each / frame.name).write_bytes(bz2.compress(data[:at] + card) + rest)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(copy, frames))
+    return folders
 
 
-def megabytes(paths: object) -> float:
+def megabytes(paths: Iterable[Path]) -> float:
     return sum(path.stat().st_size for path in paths if path.is_file()) / 1e6
 
 
@@ -104,9 +114,11 @@ def bz2_seconds(frames: list[Path]) -> float:
     return (time.process_time() - start) / len(frames)
 
 
-def pipeline(inputs: Path, store: Path, jobs: int) -> dict[str, Cost]:
+def pipeline(inputs: list[Path], store: Path, jobs: int) -> dict[str, Cost]:
     shutil.rmtree(store, ignore_errors=True)
-    costs = {"ingest": run("ingest", inputs, "-o", store, "-j", jobs)}
+    costs = {"ingest": run("ingest", *inputs, "-o", store, "-j", jobs)}
+    stored = json.loads(subprocess.check_output([*COMMAND, "status", store, "--json"]))["frames"]["ingested"]
+    assert stored == sum(len(list(each.glob("frame-*"))) if each.is_dir() else 1 for each in inputs), stored
     return costs | {method: run("detect", store, "--method", method, "-j", jobs) for method in ("paper", "full")}
 
 
@@ -132,8 +144,9 @@ SIMULATE = f"import runpy, sys, pathlib; runpy.run_path({__file__!r})['simulate'
 
 def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     store, few = scratch / "sky.zarr", len(frames)
-    many = few * -(-(80 if quick else 200) // few)
-    inputs = {count: copies(frames, count, scratch / str(count)) for count in (1, few, many)}
+    laps = max(2, math.ceil((80 if quick else 200) / few))
+    many, folders = laps * few, repeat(frames, 2 * laps, scratch / "laps")
+    inputs = {1: frames[:1], few: folders[:1], many: folders[:laps]}
     pipeline(inputs[1], store, 1)  # compiles the kernels
     one = pipeline(inputs[1], store, 1)
     help_s = min(run("--help").wall_s for _ in range(5))
@@ -141,9 +154,9 @@ def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     large = pipeline(inputs[many], store, 1)
     if not quick:
         two = pipeline(inputs[many], store, 2)
-        largest = pipeline(copies(frames, 2 * many, scratch / "more"), store, 1)
-    run("ingest", inputs[few], "-o", scratch / "small.zarr", "--codec", "pcodec")
-    run("ingest", inputs[few], "-o", scratch / "default.zarr")
+        largest = pipeline(folders, store, 1)
+    run("ingest", *inputs[few], "-o", scratch / "small.zarr", "--codec", "pcodec")
+    run("ingest", *inputs[few], "-o", scratch / "default.zarr")
     small = pipeline(inputs[few], store, 1)
     unpack.append(bz2_seconds(frames))
     bare_s, passes_s = statistics.mean(unpack), peer_seconds(peer, store)

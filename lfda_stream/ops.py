@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Image, Image8, Mask, Vector
+from lfda_stream.arrays import Flags, Image, Image8, Mask, Vector
 
 CONTOUR_MODES = {"list": cv2.RETR_LIST, "external": cv2.RETR_EXTERNAL, "ccomp": cv2.RETR_CCOMP, "tree": cv2.RETR_TREE}
 CONTOUR_METHODS = {
@@ -149,7 +149,7 @@ def draw_rectangles(rectangles: Vector, shape: tuple[int, ...]) -> Image8:
     return image
 
 
-def hough_votes(image: Image8, step_px: float) -> Image:
+def hough_votes(image: Image8, step_px: float, angles: Flags | slice = slice(None)) -> Image:
     """Count the lit pixels on each line, as [theta in degrees, r]. The middle column is r = 0.
 
     The counts are those of `cv2.HoughLines`, which votes pixel by pixel and hides its accumulator. Dilated
@@ -158,7 +158,7 @@ def hough_votes(image: Image8, step_px: float) -> Image:
     # OpenCV adds its angles up in single precision; doing the same puts every pixel in the same bin.
     steps = np.full(HOUGH_ANGLES, math.pi / HOUGH_ANGLES, np.float32)
     steps[0] = 0
-    theta = np.cumsum(steps).astype(np.float64)
+    theta = np.cumsum(steps)[angles].astype(np.float64)
     cos, sin = ((f(theta) * (np.float32(1) / np.float32(step_px))).astype(np.float32) for f in (np.cos, np.sin))
     return _vote(_runs(image), cos, sin, math.ceil(math.hypot(*image.shape) / step_px) + 1)
 

@@ -9,13 +9,13 @@ from lfda_stream.arrays import Flags, Image, Vector
 
 FWHM_PER_SIGMA = 2.3548
 MIN_STARS = 3
-MAX_STARS = 80
+MAX_STARS = 50
 
 
 def measure_seeing(image: Image, binned: Image, valid: Flags) -> float:
     """The FWHM in px of the Gaussian that best fits the stars; NaN without stars."""
     peaks = _isolated_peaks(binned, valid)
-    peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")][: 4 * MAX_STARS]
+    peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")][: 6 * MAX_STARS]
     peaks = peaks[:: max(1, len(peaks) // MAX_STARS)]
     widths = np.array([_gaussian_fwhm(image, 2 * x + 0.5, 2 * y + 0.5) for x, y, _ in peaks])
     widths = np.sort(widths[np.isfinite(widths)])
@@ -50,7 +50,7 @@ def _isolated_peaks(binned: Image, valid: Flags) -> Vector:
     return table
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _gaussian_fwhm(image: Image, x: float, y: float) -> float:
     """Moments under a Gaussian window that adapts to the star. NaN for hot pixels and what is not round."""
     reach = 12
@@ -58,7 +58,7 @@ def _gaussian_fwhm(image: Image, x: float, y: float) -> float:
     stamp = image[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
     base = np.median(np.concatenate((stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1])))
     x, y, variance, xx, yy, xy = x - left, y - top, 2.25, 0.0, 0.0, 0.0
-    for _ in range(12):
+    for _ in range(10):
         dx, dy = np.arange(stamp.shape[1]) - x, np.arange(stamp.shape[0]) - y
         across, down = np.exp(-(dx**2) / (2 * variance)), np.exp(-(dy**2) / (2 * variance))
         total = mean_x = mean_y = xx = yy = xy = 0.0

@@ -109,20 +109,20 @@ def _cell_medians(image: Image, usable: Flags, cell: int, stride: int) -> Image:
                     values[count] = image[y, x]
                     count += usable[y, x]
             if count >= 8:
-                medians[row, column] = middle(values[:count])
+                medians[row, column] = _near_middle(values[:count])
     return medians
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def middle(values: Vector) -> float:
-    """The upper median, by counting: for a few dozen values that is faster than selection, which branches."""
-    below = np.int32(values.size // 2)
-    best = np.float32(-3e38)
-    for candidate in values:
-        smaller = np.int32(0)
+def _near_middle(values: Vector) -> float:
+    """Of about 32 of the values, the one whose rank among all is nearest to the middle."""
+    best, least_miss = values[0], values.size
+    for place in range(0, values.size, max(values.size // 32, 1)):
+        candidate, rank = values[place], np.int32(0)
         for index in range(values.size):
-            smaller += np.int32(values[index] < candidate)
-        best = max(best, candidate) if smaller <= below else best
+            rank = np.int32(rank + (values[index] < candidate) + (values[index] <= candidate))
+        if abs(rank - values.size) < least_miss:
+            best, least_miss = candidate, abs(rank - values.size)
     return float(best)
 
 
@@ -145,7 +145,7 @@ def local_sky(value: Image, weight: Image) -> Image:
 
 def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
     """The scatter of `detail` about zero in each cell and its neighbours. NaN where it has none to measure."""
-    medians = _cell_medians(np.abs(detail), usable, cell, max(1, cell // 10))
+    medians = _cell_medians(np.abs(detail), usable, cell, max(1, cell // 8 if cell < 32 else 3))
     known = medians > 0
     return MAD_TO_SIGMA * cv2.medianBlur(fill_gaps(medians, known), 3) if known.any() else medians * np.nan
 
@@ -153,21 +153,20 @@ def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
 def remove_banding(detail: Image, light: Image, weight: Image) -> None:
     """Subtract the offsets of rows and columns. A bright one is limited to the usual size, so that a trail stays."""
     parts = max(1, round(detail.shape[1] / 200))  # pick-up noise changes along a row as it is read out
-    part_light, part_weight = (
-        cv2.resize(each, (parts, len(each)), interpolation=cv2.INTER_AREA) for each in (light, weight)
-    )
+    starts = np.arange(parts) * detail.shape[1] // parts
+    part_light, part_weight = (np.add.reduceat(each, starts, axis=1) for each in (light, weight))
     rows = ratio(part_light.sum(1, keepdims=True), part_weight.sum(1, keepdims=True))
     ripple = ratio(part_light, part_weight) - rows
-    # Only as much of it as is more than noise.
-    excess = robust_sigma((ripple * np.sqrt(part_weight * detail.shape[1] / parts))[part_weight > 0])
+    excess = robust_sigma((ripple * np.sqrt(part_weight))[part_weight > 0])  # take only what is more than noise
     ripple *= (1 - 1 / max(excess, 1) ** 2) * (part_weight > 0.3 * part_weight.mean())
     detail -= cv2.resize(_usual(rows) + _usual(ripple), detail.shape[::-1], interpolation=cv2.INTER_LINEAR)
-    detail -= _usual(ratio(*(cv2.reduce(each, 0, cv2.REDUCE_SUM) for each in (light, weight))))
+    detail -= _usual(ratio(light.sum(0), weight.sum(0)))
 
 
 def _usual(offsets: Image) -> Image:
     offsets = offsets - np.median(offsets)
-    return np.minimum(offsets, 4 * robust_sigma(offsets))
+    offsets = np.minimum(offsets, 4 * robust_sigma(offsets))
+    return offsets - offsets.mean()  # the mean is gone already
 
 
 def local_mean(light: Image, weight: Image) -> Image:

@@ -13,7 +13,8 @@ from lfda_stream.scene import sky
 MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
 NOISE_CELL = 32  # bins
 RING_RADII = 3 * 1.27 ** np.arange(20) - 1.5  # bins, from 1.5 to 280
-RING_POINTS = np.exp(2j * np.pi * (np.arange(15) + 0.25) / 15)
+RING_SIZE = 16
+RING_POINTS = np.exp(2j * np.pi * (np.arange(RING_SIZE) + 0.25) / RING_SIZE)
 RIDGE_DIRECTIONS = np.exp(1j * np.pi * np.arange(36) / 36)
 SMOOTHING = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)  # near a star's own profile, in bins
 SMOOTHED_NOISE = float((SMOOTHING**2).sum())  # what is left of unit white noise
@@ -65,7 +66,7 @@ def _is_crowded(detail: Image, usable: Flags) -> bool:
 def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, scatter: Image) -> Vector:
     """Rows of the fields of `Sources`. `scatter` exceeds `noise` where other stars add to it."""
     found = []
-    ring, levels = np.empty(RING_POINTS.size, np.float32), np.empty(RING_RADII.size)
+    ring, levels = np.empty(RING_SIZE, np.float32), np.empty(RING_RADII.size)
     for y in range(image.shape[0]):
         for column in range(noise.shape[1]):
             sigma, rough = noise[y // NOISE_CELL, column], scatter[y // NOISE_CELL, column]
@@ -99,11 +100,12 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, sca
 
 @njit(cache=True, inline="always")
 def _is_peak(image: Image, x: int, y: int, sign: float) -> bool:
-    for row in range(max(y - 1, 0), min(y + 2, image.shape[0])):
-        for column in range(max(x - 1, 0), min(x + 2, image.shape[1])):
-            if sign * image[row, column] > sign * image[y, x]:
-                return False
-    return True
+    up, down, left, right = max(y - 1, 0), min(y + 1, image.shape[0] - 1), max(x - 1, 0), min(x + 1, image.shape[1] - 1)
+    top = sign * image[y, x]
+    if max(sign * image[y, left], sign * image[y, right], sign * image[up, x], sign * image[down, x]) > top:
+        return False
+    corners = image[up, left], image[up, right], image[down, left], image[down, right]
+    return max(sign * corners[0], sign * corners[1], sign * corners[2], sign * corners[3]) <= top
 
 
 @njit(cache=True, inline="always")
@@ -130,15 +132,28 @@ def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vec
     """
     for index in range(RING_RADII.size):
         count = 0
-        for point in RING_POINTS:
-            ring[count] = sign * _sample(image, centre + RING_RADII[index] * point)
-            count += not math.isnan(ring[count])
-        levels[index] = sky.middle(ring[:count]) if count else levels[index - 1]
+        for point in range(RING_SIZE):
+            value = sign * _sample(image, centre + RING_RADII[index] * RING_POINTS[point])
+            ring[point] = math.inf if math.isnan(value) else value
+            count += not math.isnan(value)
+        levels[index] = _ranked(ring, count // 2) if count else levels[index - 1]
         if index >= 2:
             fall = levels[index - 2] - levels[index]
             if fall < min(1.5 * sigma, 0.4 * (sign * _sample(image, centre) - levels[index])):
                 return index + 1
     return RING_RADII.size
+
+
+@njit(cache=True, nogil=True)
+def _ranked(ring: Vector, rank: int) -> float:
+    """The value with `rank` others below it. Counting over a fixed size takes a few vector instructions."""
+    best = np.float32(-math.inf)
+    for point in range(RING_SIZE):
+        below = np.int32(0)
+        for other in range(RING_SIZE):
+            below = np.int32(below + (ring[other] < ring[point]))
+        best = max(best, ring[point]) if below <= rank else best
+    return float(best)
 
 
 @njit(cache=True, inline="always")
@@ -170,7 +185,7 @@ def _ridge_level(image: Image, centre: complex, levels: Vector, sigma: float) ->
 @njit(cache=True, nogil=True)
 def _has_round_halo(image: Image, centre: complex, radius: float, base: float, sigma: float) -> bool:
     """Whether a ring is bright all round, as that of a star on a ridge, such as its own bleed, is."""
-    ring = np.empty(RING_POINTS.size)
+    ring = np.empty(RING_SIZE)
     for index in range(ring.size):
         ring[index] = _sample(image, centre + radius * RING_POINTS[index]) - base
     ring.sort()
@@ -185,7 +200,11 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
     lowest = max(0.38 - 2 * sigma / height, 0.12)
     shares = np.empty(2 * span + 1, np.float32)
     for direction in RIDGE_DIRECTIONS:
-        step = direction * 8 * half_radius / span
+        step = direction * (8 * half_radius / span)
+        # Any stretch long enough reaches three steps to one side or the other. Most directions end here.
+        floor = base + lowest * height
+        if not (_interpolate(image, centre + 3 * step) > floor or _interpolate(image, centre - 3 * step) > floor):
+            continue
         first, last = span, span
         shares[span] = 1.0
         for side in (-1, 1):
@@ -209,7 +228,7 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
 @njit(cache=True, nogil=True)
 def _is_even(shares: Vector, noise: float) -> bool:
     """Whether light stays near one level, as a trail's does but for noise, and a row of stars' does not."""
-    level = sky.middle(shares)
+    level = np.median(shares)
     strays = 0
     for share in shares:
         strays += abs(share - level) > 0.2 * level + 1.5 * noise

@@ -87,7 +87,7 @@ def tile_passes(scene: Scene, params: Params, nanomaggies: bool, tile: Tile) -> 
 def _paper_line(scene: Scene, params: Params, nanomaggies: bool, tile: Tile) -> tuple[str, Segment, float] | None:
     """The pass that accepts a line in this tile, the line, and how far off its ends may be."""
     for step in tile_passes(scene, params, nanomaggies, tile):
-        if not step.rejected_by:
+        if step.accepted:
             r, theta = step.processed_lines[0]
             # A bin's centre can lie outside the corner that the bin cuts off.
             lines = (Segment.from_normal(r + shift * step.params.hough_step_px, theta) for shift in (0, -0.4, 0.4))

@@ -15,7 +15,7 @@ from lfda_stream.params.search import BrightParams, DimParams, LineParams
 class PaperPass:
     """One pass over one tile. Each stage is computed when first asked for.
 
-    So `detect`, which asks only for `rejected_by`, stops at the first failed check, and `stages` gets
+    So `detect`, which asks only for `accepted`, stops at the first failed check, and `stages` gets
     every array from the same code.
     """
 
@@ -71,9 +71,24 @@ class PaperPass:
     def processed_lines(self) -> Vector:
         return ops.strongest_lines(self.processed_votes, self.params.hough_step_px, self.params.lines_in_set)
 
+    @property
+    def accepted(self) -> bool:
+        """Whether `rejected_by` is empty, often decided without the dense image's whole Hough transform."""
+        may_pass = len(self.rectangles) and _agree(self.rectangle_lines, self.params) and not self._outvoted()
+        return bool(may_pass) and not self.rejected_by
+
+    def _outvoted(self) -> bool:
+        """Whether some line beats all those at angles that the checks could accept. Noise favours the diagonals."""
+        theta = ops.unwrap_lines(self.rectangle_lines, self.rectangle_lines[0, 1])[:, 1].mean()
+        turn = (np.arange(ops.HOUGH_ANGLES) * np.pi / ops.HOUGH_ANGLES - theta + np.pi / 2) % np.pi - np.pi / 2
+        acceptable = np.abs(turn) <= self.params.max_theta_gap + self.params.max_theta_spread + 1e-6
+        tried = acceptable | (np.arange(ops.HOUGH_ANGLES) % 9 == 0)
+        best = ops.hough_votes(self.processed, self.params.hough_step_px, tried).max(1)
+        return bool(best.max() > best[acceptable[tried]].max(initial=0))
+
     @lazy
     def rejected_by(self) -> str:
-        """The first check that fails, or nothing. The sparse rectangle image goes first: it is the cheaper."""
+        """The first check that fails, or nothing."""
         if not len(self.rectangles):
             return "no_rectangles"
         if not _agree(self.rectangle_lines, self.params) or not _agree(self.processed_lines, self.params):

@@ -49,7 +49,7 @@ def whole_lines(rows: Image) -> tuple[Vector, Vector, Vector]:
 
 def _buffers(rows: Image) -> Image:
     size = 1 << (len(rows) - 1).bit_length()
-    return np.empty((2, size, rows.shape[1] + size), np.int16)
+    return np.empty((2, size + 1, rows.shape[1] + size), np.int16)  # the last row takes sums that are not kept
 
 
 @njit(cache=True, nogil=True)
@@ -57,33 +57,33 @@ def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> 
     """The peaks, and the last level.
 
     Row `top + shift` of a level holds, at x, the sum along the line that ends at x having moved right by `shift`.
+    Rows are addressed by number: in these short loops, making a view of one would cost as much as adding it.
     """
     height, width = rows.shape
-    halves, wholes = buffers[0], buffers[1]
+    halves, wholes, spare = buffers[0], buffers[1], buffers.shape[1] - 1
     peaks = [(0.0, 0.0, 0.0, 0.0, 0.0) for _ in range(0)]
     half = 1
     while 2 * half < min(shortest, height, CACHED_ROWS + 1):
         half *= 2
     for top in range(0, height, half):
         _first_levels(rows[top : top + half], halves[top : top + half], wholes[:half])
-    straddling = np.empty(buffers.shape[2], np.int16)
     while half < height:
-        searched = 2 * half >= shortest
+        span = 2 * half
+        # A line with under half of its rows inside the image is found better as a shorter one.
+        lowest = min(threshold * UNIT * math.sqrt(half), 32767) if span >= shortest else 32767
         # Every other pair of halves straddles two whole lines; searching it too catches trails that do.
-        for top in range(0, height, half if searched else 2 * half):
-            kept, paired = top % (2 * half) == 0, top + half < height
-            for shift in range(2 * half if kept or paired else 0):
-                part = shift // 2
-                sums = (wholes[top + shift] if kept else straddling)[: width + shift]
-                upper = halves[top + part, : width + part]
-                _join(upper, halves[top + half + part, : width + part] if paired else upper[:0], sums)
-                if searched and paired:
-                    _note_peaks(sums, top, 2 * half, shift, height, threshold, peaks)
-        halves, wholes, half = wholes, halves, 2 * half
+        for top in range(0, height, half if span >= shortest else span):
+            kept, paired = top % span == 0, top + half < height
+            for shift in range(span if kept or paired else 0):
+                row = top + shift if kept else spare
+                highest = _join(halves, top + shift // 2, half if paired else 0, wholes, row, width, shift)
+                if paired and highest >= lowest:
+                    _note_peaks(wholes[row, : width + shift], lowest, top, span, shift, height, threshold, peaks)
+        halves, wholes, half = wholes, halves, span
     table = np.empty((len(peaks), 5))
     for index, peak in enumerate(peaks):
         table[index] = peak
-    return table, halves
+    return table, halves[:spare]
 
 
 @njit(cache=True, nogil=True)
@@ -91,56 +91,52 @@ def _first_levels(rows: Image, result: Image, spare: Image) -> None:
     """The whole transform of a few rows, done while they are in the processor's cache."""
     span, width = len(result), rows.shape[1]
     halves, wholes = (spare, result) if round(math.log2(span)) % 2 else (result, spare)
-    for y in range(span):
-        if y < len(rows):
-            _copy(rows[y], halves[y, :width])
-        else:
-            halves[y, :width] = 0
+    halves[len(rows) :] = 0
+    for y in range(len(rows)):
+        for x in range(width):
+            halves[y, x] = rows[y, x]
     half = 1
     while half < span:
         for row in range(span):
             shift = row % (2 * half)
-            upper, size = row - shift + shift // 2, width + shift // 2
-            _join(halves[upper, :size], halves[upper + half, :size], wholes[row, : width + shift])
+            _join(halves, row - shift + shift // 2, half, wholes, row, width, shift)
         halves, wholes, half = wholes, halves, 2 * half
 
 
-@njit(cache=True, inline="always")
-def _copy(source: Vector, target: Vector) -> None:
-    for x in range(source.size):  # numba's slice assignment is several times slower
-        target[x] = source[x]
+@njit(cache=True, nogil=True)
+def _join(halves: Image, upper: int, half: int, wholes: Image, row: int, width: int, shift: int) -> int:
+    """Add row `upper`, set against the right, and the row `half` below it, if any, set against the left.
 
-
-@njit(cache=True, inline="always")
-def _join(upper: Vector, lower: Vector, sums: Vector) -> None:
-    """Add `lower`, set against the left of `sums`, and `upper`, set against its right."""
-    gap = sums.size - upper.size
-    overlap = max(lower.size - gap, 0)
-    for x in range(gap):
-        sums[x] = lower[x] if x < lower.size else 0
-    both, shifted = sums[gap:], lower[gap:]
-    for x in range(overlap):
-        both[x] = upper[x] + shifted[x]
-    _copy(upper[overlap:], both[overlap:])
-
-
-@njit(cache=True, inline="always")
-def _note_peaks(sums: Vector, top: int, span: int, shift: int, height: int, threshold: float, peaks: list) -> None:
-    rows = min(span, height - top)
-    # A line with under half of its rows inside the image is found better as a shorter one.
-    fewest = span / 2
-    lowest = np.int16(min(threshold * UNIT * math.sqrt(fewest), 32767))
+    Returns the highest sum. Unsigned indices spare numba the test for negative ones, which stops vectorising.
+    """
+    size, gap = width + shift // 2, shift - shift // 2
+    lower_size = size if half else 0
     highest = np.int16(0)
-    for x in range(sums.size):
-        highest = np.int16(max(highest, sums[x]))
-    if highest < lowest:
-        return
-    width, slope = sums.size - shift, shift / (span - 1)
+    for x in range(min(gap, lower_size), gap):
+        wholes[row, np.uintp(x)] = 0
+    for x in range(min(gap, lower_size)):
+        wholes[row, x] = halves[upper + half, x]
+    both = max(lower_size - gap, 0)
+    for x in range(both):
+        total = np.int16(halves[upper, x] + halves[upper + half, np.uintp(x + gap)])
+        wholes[row, np.uintp(x + gap)] = total
+        highest = max(highest, total)
+    for x in range(size - both):
+        wholes[row, np.uintp(x + both + gap)] = halves[upper, np.uintp(x + both)]
+    return int(highest)
+
+
+@njit(cache=True, nogil=True)
+def _note_peaks(
+    sums: Vector, lowest: float, top: int, span: int, shift: int, height: int, threshold: float, peaks: list
+) -> None:
+    rows, width, slope = min(span, height - top), sums.size - shift, shift / (span - 1)
+    least = np.int16(lowest)
     for x in range(1, sums.size - 1):
-        if sums[x] >= lowest and sums[x] > sums[x - 1] and sums[x] >= sums[x + 1]:
+        if sums[x] >= least and sums[x] > sums[x - 1] and sums[x] >= sums[x + 1]:
             start = x - shift
             first = max(0.0, -start / slope) if shift else 0.0
             last = min(rows - 1.0, (width - 1 - start) / slope) if shift else rows - 1.0
-            snr = sums[x] / (UNIT * math.sqrt(max(last - first + 1, fewest)))
+            snr = sums[x] / (UNIT * math.sqrt(max(last - first + 1, span / 2)))
             if snr >= threshold and last > first + 1:
                 peaks.append((snr, start + slope * first, top + first, start + slope * last, top + last))

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from lfda_stream.arrays import Flags, Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.sky import middle, ratio
-from lfda_stream.scene.strip import to_pixels
+from lfda_stream.scene.sky import ratio
+from lfda_stream.scene.strip import to_bins, to_pixels
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track
 
@@ -84,27 +84,18 @@ class Evidence:
 
     def sky_beside(self) -> Vector:
         """The sky at 12 even steps from start to end, halos included, as the mean of medians on both sides."""
-        flat, broad = self.scene.flat, self.scene.broad_sky
-
-        def median_at(point: complex) -> float:
-            x, y = (
-                int(np.clip(at / 2, 0, size - 1))
-                for at, size in zip((point.real, point.imag), flat.shape[::-1], strict=True)
-            )
-            return middle(flat[max(y - 4, 0) : y + 5, max(x - 4, 0) : x + 5].flatten()) + broad[y, x]
-
-        sides = (-self.width - 12, self.width + 12)
-        return np.array(
-            [[median_at(self.line.point(u, t)) for t in sides] for u in np.linspace(0, self.length, 12)]
-        ).mean(1)
+        along = np.linspace(0, self.length, 12)[:, None, None] + np.arange(-8, 9, 2).repeat(9)
+        across = np.array([[-1], [1]]) * (self.width + 12) + np.tile(np.arange(-8, 9, 2), 9)
+        bins = self._bins_at(along + 1j * across)
+        return np.median(self.scene.flat[bins] + self.scene.broad_sky[bins], axis=2).mean(1)
 
     def swelling(self) -> float:
         """How far the light just beside the line rises, on both sides at once, above its usual level."""
-        flat = self.scene.flat
         sides = np.arange(0, self.length, 2.0)[:, None] + 1j * (self.width / 2 + 4) * np.array([-1, 1])
-        bins = (self.line.start + sides * self.line.direction + 0.5 + 0.5j) / 2
-        rows, columns = (
-            np.clip(at, 0, size - 1).astype(int) for at, size in zip((bins.imag, bins.real), flat.shape, strict=True)
-        )
-        beside = flat[rows, columns].min(1)
+        beside = self.scene.flat[self._bins_at(sides)].min(1)
         return float(beside.max() - 3 * max(np.quantile(beside, 0.25), 0))
+
+    def _bins_at(self, places: Vector) -> tuple[Vector, Vector]:
+        """The nearest rows and columns of the scene's binned arrays, for places given as along + i across."""
+        bins, (height, width) = to_bins(self.line.start + places * self.line.direction, 2), self.scene.flat.shape
+        return np.rint(bins.imag).clip(0, height - 1).astype(int), np.rint(bins.real).clip(0, width - 1).astype(int)

@@ -43,27 +43,29 @@ class _Cut:
         self.all_light, self.all_weight = _without_sky(strip, self.aperture_px)
         # A cosmic ray or a far brighter trail that crosses this one would outweigh all of it in a mean.
         inside = np.abs(strip.across) <= self.aperture_px
-        surely = ratio(self.all_light - 4 * np.sqrt(self.all_weight), self.all_weight)
+        surely = ratio(np.abs(self.all_light) - 4 * np.sqrt(self.all_weight), self.all_weight)
         self.usual = _usual_rows(surely[:, inside])
         kept = (self.usual & _usual_rows(surely[:, ~inside]))[:, None]
         self.light, self.weight = self.all_light * kept, self.all_weight * kept
         column_weight = strip.weight.sum(0)
         self.offsets = np.where(column_weight > 0, ratio(strip.moment, column_weight), strip.across)
-        weight = self.weight.sum(0)
+        self.column_light, self.column_weight = light, weight = self.light.sum(0), self.weight.sum(0)
         known = weight > 0
-        self.profile = Curve(self.offsets[known], self.light.sum(0)[known] / weight[known], weight[known] ** -0.5)
+        self.profile = Curve(self.offsets[known], light[known] / weight[known], weight[known] ** -0.5)
 
     def smoothed(self, fwhm_px: float) -> Vector:
         """The profile at each offset, smoothed just enough to steady its half-maximum points."""
-        position = self.profile.position
-        near = gaussian(position[:, None] - position, fwhm_px / 6) / self.profile.error**2
-        return np.interp(self.offsets, position, near @ self.profile.value / near.sum(1))
+        reach = math.ceil(fwhm_px / 5 / self.strip.across_px)
+        kernel = gaussian(np.arange(-reach, reach + 1) * self.strip.across_px, fwhm_px / 6)
+        light, weight = (np.convolve(sums, kernel, "same") for sums in (self.column_light, self.column_weight))
+        known = self.column_weight > 0
+        return np.interp(self.offsets, self.profile.position, light[known] / weight[known])
 
 
 def measure(scene: Scene, track: Track) -> Measurement | None:
     """None if there are no pixels to measure. The first cut's width is a guess, so cut until it settles."""
     segment, fwhm_px = track.segment, track.fwhm_px
-    for attempt in range(5):
+    for attempt in range(5 if track.snr >= SHAPE_SNR else 2):
         cut = _Cut(scene, segment, fwhm_px)
         if np.count_nonzero(np.abs(cut.profile.position) < cut.aperture_px) < 5:
             return None
@@ -73,7 +75,9 @@ def measure(scene: Scene, track: Track) -> Measurement | None:
         segment = moved.clipped(scene.shape, snap=2 * track.layer.step) or moved
         settled = max(abs(at_start), abs(at_end)) < 0.1 * width and 0.75 < width / fwhm_px < 1.3
         fwhm_px = min(width, WIDEST_PX)
-        if settled and (attempt or track.snr < SHAPE_SNR):
+        is_blob = segment.length < 4 * fwhm_px
+        exact = max(abs(at_start), abs(at_end)) < 0.05 * width
+        if is_blob or (settled and (attempt or exact or track.snr < SHAPE_SNR)):
             break
     light_curve, seen_share = _light_curve(cut, template)
     flux = _bridged_mean(light_curve, cut.strip.along) * segment.length
@@ -121,7 +125,7 @@ def _shape(cut: _Cut, fwhm_px: float, snr: float) -> tuple[float, float, Vector]
     if snr < SHAPE_SNR or smooth[inside].max() <= 0:
         widths = fwhm_px * np.geomspace(0.3, 2, 40)
         models = gaussian(cut.offsets, widths[:, None])  # type: ignore[arg-type]
-        best = int(np.argmax(models @ cut.light.sum(0) / np.sqrt(models**2 @ cut.weight.sum(0) + 1e-12)))
+        best = int(np.argmax(models @ cut.column_light / np.sqrt(models**2 @ cut.column_weight + 1e-12)))
         return 0.0, max(float(widths[best]), 1.0), models[best]
     low, high = half_maximum_points(cut.offsets[inside], smooth[inside])
     return (low + high) / 2, max(high - low, 1.0), smooth * inside
@@ -151,7 +155,7 @@ def _line_error(cut: _Cut, template: Vector, centre: float, fwhm_px: float) -> t
     model = (template + mirrored) / 2
     slope = -np.gradient(model, cut.offsets)
     level = ratio(light @ model, weight @ model**2)
-    mean_level = max(float(light.sum(0) @ model / max(weight.sum(0) @ model**2, 1e-12)), 1e-12)
+    mean_level = max(float(cut.column_light @ model / max(cut.column_weight @ model**2, 1e-12)), 1e-12)
     # In a faint trail a block's own brightness is mostly noise; the mean then stands in for it.
     level = np.where(mean_level**2 * (weight @ model**2) > 25, np.maximum(level, 0), mean_level)
     information = level**2 * (weight @ slope**2)
@@ -163,7 +167,7 @@ def _line_error(cut: _Cut, template: Vector, centre: float, fwhm_px: float) -> t
     variance = 1 / np.maximum(information, 1e-12) + (0.02 * fwhm_px) ** 2
     design, trust = np.column_stack([1 - along, along]), 1 / variance
     for _ in range(3):
-        ends = np.linalg.lstsq(design * np.sqrt(trust)[:, None], shift * np.sqrt(trust), rcond=None)[0]
+        ends = np.linalg.solve(design.T * trust @ design + 1e-9 * np.eye(2), design.T @ (trust * shift))
         misses = (shift - design @ ends) ** 2
         trust = 1 / (variance + misses / 4)
     wobble = math.sqrt(max(np.average(np.minimum(misses, fwhm_px**2) - 2 * variance, weights=1 / variance), 0))

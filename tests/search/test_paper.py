@@ -18,7 +18,7 @@ PARAMS = Params()
 def assert_same_as_plain(image, mask):
     for tuned in paper_passes(image, mask, PARAMS.bright, PARAMS.dim):
         accepted, made = plain_paper.run(image, mask, tuned.params)
-        assert (not tuned.rejected_by) == accepted
+        assert tuned.accepted == (not tuned.rejected_by) == accepted
         for name, expected in made.items():
             np.testing.assert_allclose(getattr(tuned, name), expected, atol=1e-5, err_msg=f"{tuned.name} {name}")
 
