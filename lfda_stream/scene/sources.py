@@ -189,7 +189,7 @@ def _has_round_halo(image: Image, centre: complex, radius: float, base: float, s
     for index in range(ring.size):
         ring[index] = _sample(image, centre + radius * RING_POINTS[index]) - base
     ring.sort()
-    lower, upper = ring[ring.size // 4], ring[3 * ring.size // 4]
+    lower, upper = ring[RING_SIZE // 5], ring[2 * RING_SIZE // 3]
     return lower > 20 * sigma and upper < 1.6 * lower
 
 

@@ -21,7 +21,7 @@ from lfda_stream.search.paper import PaperPass, paper_passes
 from lfda_stream.search.tiles import Tile, corner, map_tiles, tiles
 from lfda_stream.trails.describe import describe, ends_of, line_of
 from lfda_stream.trails.measure import measure
-from lfda_stream.trails.pieces import join_pieces
+from lfda_stream.trails.pieces import join_pieces, reject_other_arms
 from lfda_stream.trails.track import Track, lock_on
 from lfda_stream.trails.trail import Trail
 
@@ -59,7 +59,7 @@ def search_image(
         for name, line, slack_px in lines:
             examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
         examiner.run_faint_pass(threads)
-        trails = join_pieces(examiner.candidates)
+        trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
     return Findings(tuple(trails), "", scene.noise, scene.seeing_px, int(unmasked_px), examiner.allowance <= 0)
 
 

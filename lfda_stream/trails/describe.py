@@ -4,7 +4,7 @@ import numpy as np
 
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.measure import SHAPE_SNR, Measurement
+from lfda_stream.trails.measure import SHAPE_SNR, Measurement, shape_snr
 from lfda_stream.trails.track import Track
 from lfda_stream.trails.trail import Curve, Trail
 
@@ -20,7 +20,8 @@ def describe(scene: Scene, track: Track, measured: Measurement, found_by: str, r
     low, high = line.span_inside(scene.shape)
     flags = {
         "end_at_edge": min(-low, high - line.length) < 3,
-        "width_uncertain": track.snr < SHAPE_SNR,
+        "width_uncertain": shape_snr(track) < SHAPE_SNR,
+        "flux_uncertain": not 0.4 < measured.flux / (track.peak * track.fwhm_px * line.length) < 4,
         "mostly_masked": measured.seen_share < 0.5,
         "not_straight": measured.wobble_px > 0.15 * measured.fwhm_px,
         "along_axis": line.axis_drift < 2,

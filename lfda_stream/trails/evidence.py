@@ -15,6 +15,7 @@ from lfda_stream.scene.strip import to_bins, to_pixels
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track
 
+SPIKE_REACH_PX = 1000  # how far from its star a spike is sought
 DEFAULT_SEEING_PX = 2.5  # where there are no stars: what a well-sampled image has at least
 
 
@@ -55,7 +56,7 @@ class Evidence:
         self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
         self.crosses_frame = len(self.ends_at_edge) == 2
 
-    def level(self, cells: Flags | slice = slice(None)) -> Level:
+    def level(self, cells: Flags) -> Level:
         weight = max(float(self.weight[cells].sum()), 1e-12)
         return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
 
@@ -70,16 +71,23 @@ class Evidence:
         """Whether the nearest quarter outshines the further half."""
         return self.level(self.part(distance, 0, 0.25)).exceeds(self.level(self.part(distance, 0.5, 1)), factor)
 
+    def lit_throughout(self) -> bool:
+        """Whether it runs far across the image and is about as bright at both edges as between them."""
+        if not self.crosses_frame or self.length < SPIKE_REACH_PX:
+            return False
+        ends = [self.level(self.part(self.along, low, low + 0.2)) for low in (0, 0.8)]
+        return all(end.value > max(0.6 * self.track.peak, 2.5 * end.error) for end in ends)
+
     def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
         """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""
         sources = self.scene.sources
         place = self.line.local(to_pixels(sources.position, 2))
-        # A star that bleeds is on a ridge, which hides its radius. Wings that fall as r^-3 give one from its height.
-        radius = np.maximum(2 * sources.radius, 2.5 * np.cbrt(sources.height))
+        # A bleed can hide a star's radius and a galaxy can swell it; wings that fall as r^-3 tie it to the height.
+        radius = np.clip(2 * sources.radius, *np.outer([2.5, 8], np.cbrt(np.abs(sources.height))))
         beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
         slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
         chosen = (np.abs(place.imag) < slack) & (beyond < 6 * radius) & (sources.height > 0)
-        chosen &= ~sources.on_ridge | (sources.height > 300 * self.level().value)
+        chosen &= ~sources.on_ridge | (sources.height > 300 * self.track.peak)
         return place.real[chosen], radius[chosen], sources.height[chosen]
 
     def sky_beside(self) -> Vector:

@@ -9,11 +9,11 @@ import numpy as np
 from lfda_stream.arrays import Vector
 from lfda_stream.scene.sky import ratio
 from lfda_stream.scene.strip import significance
-from lfda_stream.trails.evidence import Evidence, running_median
+from lfda_stream.trails.evidence import SPIKE_REACH_PX, Evidence, running_median
 
 SPIKE_SLOPES = (1.5, 2.0, 3.0)  # a vane's diffraction falls as r^-2; seeing, the mask and drift scanning bend that
 SPIKE_SCATTER = 0.25  # real spikes are lumpy
-STAR_DISTANCES_PX = np.geomspace(10, 1000, 24)  # beyond the edge
+STAR_DISTANCES_PX = np.geomspace(10, SPIKE_REACH_PX, 24)  # beyond the edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Light:
         """The light between two distances from the candidate's start, with no cell far above its neighbours."""
         along, light, weight = seen.track.light_along(seen.line.between(low, high), cell_px)
         around = np.pad(ratio(light, weight), 1, mode="edge")
-        limit = 2 * np.maximum(np.maximum(around[:-2], around[2:]), seen.level().value)
+        limit = 2 * np.maximum(np.maximum(around[:-2], around[2:]), seen.track.peak)
         shadowed = significance(light, weight) < -3  # by the local sky's overshoot beside something very bright
         light = np.minimum(light, limit * weight + 2 * np.sqrt(weight))
         return cls(low + along, light * ~shadowed, weight * ~shadowed)
@@ -59,9 +59,9 @@ class Light:
 def spike(seen: Evidence) -> bool:
     """The line points at a far brighter star, whose spike explains its light with no need of a trail."""
     along, radius, height = seen.stars_on_line()
-    stars = [star for star in np.argsort(-height * radius)[:3] if height[star] > 20 * seen.level().value]
+    stars = [star for star in np.argsort(-height * radius)[:3] if height[star] > 20 * seen.track.peak]
     stars = [star for star in stars if radius[star] > max(6, 0.01 * seen.length)]
-    if not stars:
+    if not stars or seen.lit_throughout():
         return False
     low, high = seen.line.span_inside(seen.scene.shape)
     low = min(0, max(low, min(-seen.length, *along[stars])))
@@ -72,14 +72,16 @@ def spike(seen: Evidence) -> bool:
     _, model, law = max(((*curve.fit(*law), law) for law in laws), key=lambda fitted: fitted[0])
     curve = curve.with_scatter(SPIKE_SCATTER * model)
     trail = (curve.along > 0) & (curve.along < seen.length)
-    gain = curve.fit(*law, trail)[0] - curve.fit(*law)[0]
+    as_spike, as_trail, as_both = curve.fit(*law)[0], curve.fit(trail)[0], curve.fit(*law, trail)[0]
+    if as_trail > as_spike + 4 + 8 * (2 - len(seen.ends_at_edge)):  # each end chosen to fit gains a little
+        return False
     # A bright spike that is not quite the model leaves a significant remainder, but a small share of its light.
-    return gain < max((0.8 * seen.significant) ** 2, 0.25 * curve.fit(trail)[0])
+    return as_both - as_spike < max((0.8 * seen.significant) ** 2, 0.25 * as_trail)
 
 
 def outside_star(seen: Evidence) -> bool:
     """The spike of a star beyond the edge fades inwards as an inverse square, or dies out with the star's halo."""
-    return any(_comes_from_outside(seen, edge) for edge in seen.ends_at_edge)
+    return not seen.lit_throughout() and any(_comes_from_outside(seen, edge) for edge in seen.ends_at_edge)
 
 
 def _comes_from_outside(seen: Evidence, edge: float) -> bool:
@@ -89,12 +91,13 @@ def _comes_from_outside(seen: Evidence, edge: float) -> bool:
     distance = np.abs(seen.along - edge)
     if faint and not seen.crosses_frame:
         return halo > 0.5 * peak or seen.fades_with(distance, 1.5) or not _ends_abruptly(seen, edge)
-    if faint and seen.length < 200 and quarters.mean() > 0.1 * peak:
+    seen_px = seen.length * seen.measured.seen_share
+    if seen_px < 200 and peak < 30 and quarters.mean() > (0.1 if faint else 1) * peak:
         return True  # too short to show its fading, in a corner that something lights up
     curve = Light(distance, seen.light, seen.weight)
     laws, even = (1 + distance / STAR_DISTANCES_PX[:, None]) ** -2, np.ones(distance.size)
     star = curve.best_of(laws)[0]
-    if faint and seen.length < STAR_DISTANCES_PX[-1] and star > curve.fit(even)[0] + 4:
+    if faint and seen.length < SPIKE_REACH_PX and star > curve.fit(even)[0] + 8:
         return True
     # A spike is at most some tens of times as bright as the halo around it, so a brighter one would show that.
     if not seen.fades_with(distance, 1.3) or peak > 30 * max(halo, 0.3):
@@ -121,7 +124,7 @@ def galaxy(seen: Evidence) -> bool:
     A wisp of cloud is alike, and longer. An object near enough to be plainly resolved moves too fast to light
     up and fade again within 50 widths.
     """
-    if seen.length > 60 * seen.width:
+    if seen.length > 60 * seen.width or seen.lit_throughout():
         return False
     thickness = math.sqrt(max(seen.width**2 - seen.seeing_px**2, (0.6 * seen.seeing_px) ** 2))
     plainly_resolved = seen.width > 2.2 * seen.seeing_px and not seen.ends_at_edge and seen.length < 50 * thickness

@@ -62,14 +62,21 @@ class _Cut:
         return np.interp(self.offsets, self.profile.position, light[known] / weight[known])
 
 
+def shape_snr(track: Track) -> float:
+    """The S/N that counts for a profile's shape. Clutter lowers a wide trail's own, but hardly blurs its edges."""
+    in_white_noise = track.peak * math.sqrt(0.75 * track.fwhm_px * track.segment.length)
+    return max(track.snr, in_white_noise / 2) if track.layer.step >= 8 else track.snr
+
+
 def measure(scene: Scene, track: Track) -> Measurement | None:
     """None if there are no pixels to measure. The first cut's width is a guess, so cut until it settles."""
     segment, fwhm_px = track.segment, track.fwhm_px
-    for attempt in range(5 if track.snr >= SHAPE_SNR else 2):
+    snr = shape_snr(track)
+    for attempt in range(5 if snr >= SHAPE_SNR else 2):
         cut = _Cut(scene, segment, fwhm_px)
         if np.count_nonzero(np.abs(cut.profile.position) < cut.aperture_px) < 5:
             return None
-        centre, width, template = _shape(cut, fwhm_px, track.snr)
+        centre, width, template = _shape(cut, fwhm_px, snr)
         at_start, at_end, wobble_px = _line_error(cut, template, centre, width)
         moved = segment.shifted(at_start, at_end)
         segment = moved.clipped(scene.shape, snap=2 * track.layer.step) or moved
@@ -77,7 +84,7 @@ def measure(scene: Scene, track: Track) -> Measurement | None:
         fwhm_px = min(width, WIDEST_PX)
         is_blob = segment.length < 4 * fwhm_px
         exact = max(abs(at_start), abs(at_end)) < 0.05 * width
-        if is_blob or (settled and (attempt or exact or track.snr < SHAPE_SNR)):
+        if is_blob or (settled and (attempt or exact or snr < SHAPE_SNR)):
             break
     light_curve, seen_share = _light_curve(cut, template)
     flux = _bridged_mean(light_curve, cut.strip.along) * segment.length

@@ -8,9 +8,9 @@ import numpy as np
 from lfda_stream.arrays import Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.sky import robust_sigma
-from lfda_stream.scene.strip import gaussian, significance
-from lfda_stream.trails.evidence import Evidence
+from lfda_stream.scene.sky import ratio, robust_sigma
+from lfda_stream.scene.strip import Strip, gaussian, significance
+from lfda_stream.trails.evidence import Evidence, Level
 from lfda_stream.trails.fading import galaxy, outside_star, spike
 from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track, robust_snr
@@ -25,11 +25,13 @@ def too_short(seen: Evidence) -> bool:
 def hidden(seen: Evidence) -> bool:
     """Scraps of light between masked sources belong to those sources."""
     share = seen.measured.seen_share
-    return share < 0.2 or share * seen.length < max(0.5 * seen.params.min_length_px, 7 * seen.width * (share < 0.6))
+    return share < 0.2 or share * seen.length < max(0.5 * seen.params.min_length_px, 8 * seen.width * (share < 0.7))
 
 
 def too_sharp(seen: Evidence) -> bool:
     """Light that came through the optics is no sharper than a star; bad columns and cosmic rays are."""
+    if seen.width < 0.4 * seen.seeing_px and seen.track.snr > 2 * seen.significant:
+        return True
     profile = seen.measured.profile
     offsets = profile.position - np.arange(-2, 2.1, 0.25)[:, None]
 
@@ -48,28 +50,31 @@ def bleed(seen: Evidence) -> bool:
     """Charge from a saturated star spills, or smears in the readout, exactly along a column or row."""
     if seen.axis_drift > 2 + 0.5 * seen.track.fwhm_px:
         return False
-    peak, brightest = seen.measured.peak, seen.scene.sources.height.max(initial=0)
-    if peak > 0.3 * brightest:  # as bright as anything in the image, and swollen where the star is
-        return seen.swelling() > max(5, 0.005 * peak)
+    peak, saturation = seen.measured.peak, 0.3 * seen.scene.sources.height.max(initial=0)
     _, radius, height = seen.stars_on_line()
-    return peak < 1 and bool(((height > 0.3 * brightest) & (radius > 2 * seen.width)).any())
+    from_star = bool(((height > saturation) & (radius > 2 * seen.width)).any())
+    if peak > saturation:  # its star may not have been told from it, but then makes it swell
+        return from_star or seen.swelling() > max(5, 0.005 * peak)
+    return from_star and peak < 1
 
 
 def step(seen: Evidence) -> bool:
     """A trail is brighter than the sky on both sides; an edge of a halo, a ghost or an amplifier is not."""
     width = max(seen.width, 3)
     strip = seen.scene.strip(seen.measured.segment, 3 * width, max(seen.length / 24, 8), width / 4)
-    bands = [
-        np.abs(strip.across - offset * width) <= reach * width for offset, reach in ((0, 0.3), (-1.7, 0.8), (1.7, 0.8))
-    ]
-    (core, left, right), weights = ([cells[:, band].sum(1) for band in bands] for cells in (strip.light, strip.weight))
-    contrasts = []
-    for side, side_weight in zip((left, right), weights[1:], strict=True):
-        both = (weights[0] > 0) & (side_weight > 0)
-        weight = 1 / (1 / weights[0][both] + 1 / side_weight[both])
-        difference = core[both] / weights[0][both] - side[both] / side_weight[both]
-        contrasts.append(robust_snr(difference * weight, weight))
-    return min(contrasts) < 0.3 * max(contrasts) or min(contrasts) < 0.25 * seen.track.snr
+    lower, higher = sorted((_contrast(strip, width, side) for side in (-1, 1)), key=lambda level: level.value)
+    # Along a row or a column, where overscan and amplifiers have their edges, a slight step is telling.
+    lopsided = higher.exceeds(lower, 1.15) if seen.axis_drift < 1 else lower.value < 0.3 * higher.value
+    return lopsided or min(lower.snr, higher.snr) < 0.25 * seen.track.snr
+
+
+def _contrast(strip: Strip, width: float, side: int) -> Level:
+    """How much brighter the middle of a strip is than one side of it."""
+    bands = (np.abs(strip.across) <= 0.3 * width, np.abs(strip.across - 1.7 * side * width) <= 0.8 * width)
+    (core, beside), weights = ([cells[:, band].sum(1) for band in bands] for cells in (strip.light, strip.weight))
+    weight = ratio(weights[0] * weights[1], weights[0] + weights[1])
+    error = max(float(weight.sum()), 1e-12) ** -0.5
+    return Level(robust_snr((ratio(core, weights[0]) - ratio(beside, weights[1])) * weight, weight) * error, error)
 
 
 def patchy(seen: Evidence) -> bool:
@@ -90,6 +95,8 @@ def patchy(seen: Evidence) -> bool:
 
 def clutter(seen: Evidence) -> bool:
     """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
+    if _has_sharp_edges(seen):
+        return False
     track = seen.track
     strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
     light, weight = strip.matched(track.fwhm_px)
@@ -116,8 +123,26 @@ def clutter(seen: Evidence) -> bool:
     cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
     skew = max(float(np.mean((cells - cells.mean()) ** 3) / (cells.var() + 1e-6) ** 1.5), 0) if cells.size else 0
     threshold = 0.9 * seen.significant
-    threshold += skew * (threshold**2 - 1) / (6 * math.sqrt(own.size / 4))
+    threshold += skew * (threshold**2 - 1) / (6 * math.sqrt(own.size / (4 if track.layer.step == 2 else 1.5)))
     return bool(scores[strip.centre] - max(typical, 0) < threshold * scatter)
+
+
+def _has_sharp_edges(seen: Evidence) -> bool:
+    """Whether a wide trail drops by half within the seeing on both sides, as a pupil's image does and no halo."""
+    profile, reach = seen.measured.profile, 2 * seen.seeing_px
+    if seen.width < 3 * reach:
+        return False
+
+    def level(side: int, low: float, high: float) -> Level:
+        outward = side * profile.position - seen.width / 2
+        weight = ((low < outward) & (outward < high)) / profile.error**2 + 1e-12
+        return Level(float(np.average(profile.value, weights=weight)), float(weight.sum()) ** -0.5)
+
+    drops = [(level(side, -reach, 0), level(side, 0, reach)) for side in (-1, 1)]
+    return all(
+        inner.value - outer.value > max(0.35 * seen.measured.peak, 5 * math.hypot(inner.error, outer.error))
+        for inner, outer in drops
+    )
 
 
 def banding(seen: Evidence) -> bool:
