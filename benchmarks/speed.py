@@ -161,9 +161,7 @@ def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     unpack.append(bz2_seconds(frames))
     bare_s, passes_s = statistics.mean(unpack), peer_seconds(peer, store)
 
-    print(
-        f"{few} frames. Peer: {passes_s:.3f} s for its passes + {bare_s:.3f} s for bz2 = {passes_s + bare_s:.3f} s a frame"
-    )
+    print(f"{few} frames. The peer takes {passes_s:.3f} s a frame for its passes, and {bare_s:.3f} s for bz2")
     for step in large:
         each = (large[step].cpu_s - small[step].cpu_s) / (many - few)
         against = f"{each / bare_s:.2f} of bz2" if step == "ingest" else f"{(passes_s + bare_s) / each:.1f} x the peer"

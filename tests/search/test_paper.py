@@ -64,7 +64,7 @@ def test_line_sets_are_compared_across_the_wrap_of_theta():
 
 
 def test_thresholds_follow_the_noise_of_an_image_in_other_units():
-    image = Sky(seed=3).with_stars().with_trail((0, 1300), (2047, 200), peak=4).image * 4000 + 1e4
+    image = Sky(seed=3).with_stars().with_trail((0, 300), (2047, 1100), peak=4).image * 4000 + 1e4
     [trail] = find_trails(image, method="paper")
     assert trail.found_by == "dim"
-    assert trail.y_at(x=0) == pytest.approx(1300, abs=0.3)
+    assert trail.y_at(x=0) == pytest.approx(300, abs=0.3)
