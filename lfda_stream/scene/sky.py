@@ -116,12 +116,13 @@ def _cell_medians(image: Image, usable: Flags, cell: int, stride: int) -> Image:
 @njit(cache=True, nogil=True, fastmath=True)
 def _near_middle(values: Vector) -> float:
     """Of about 32 of the values, the one whose rank among all is nearest to the middle."""
-    best, least_miss = values[0], np.int32(values.size)
+    best, least_miss = values[0], values.size + 1
     for place in range(0, values.size, max(values.size // 32, 1)):
         candidate, rank = values[place], np.int32(0)
         for index in range(values.size):
             rank = np.int32(rank + (values[index] < candidate) + (values[index] <= candidate))
-        if (miss := np.int32(abs(rank - values.size))) < least_miss:
+        miss = abs(int(rank) - values.size)
+        if miss < least_miss:
             best, least_miss = candidate, miss
     return float(best)
 
