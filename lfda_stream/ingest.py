@@ -10,16 +10,16 @@ from pathlib import Path
 
 from lfda_stream import wording
 from lfda_stream.errors import InputError
-from lfda_stream.estimate import Estimate, estimate
 from lfda_stream.failures import Failure
-from lfda_stream.inputs import Inputs
 from lfda_stream.params import Params
 from lfda_stream.params.masks import MaskParams
-from lfda_stream.plan import fingerprint, plan_files
+from lfda_stream.planning.assign import fingerprint, plan_files
+from lfda_stream.planning.estimate import Estimate, estimate
+from lfda_stream.planning.inputs import Inputs
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.readers.text import unreadable
-from lfda_stream.selection import Choice, Selection
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
+from lfda_stream.store.selection import Choice, Selection
 from lfda_stream.store.shard import stored_ids
 from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
 from lfda_stream.user_paths import user_path

@@ -13,10 +13,10 @@ from pathlib import Path
 import jinja2
 
 from lfda_stream import kernel_cache
+from lfda_stream.cluster.schedulers import Dialect, Resources
 from lfda_stream.errors import InputError
 from lfda_stream.follow import pending_leads
 from lfda_stream.gather import Searches
-from lfda_stream.schedulers import Dialect, Resources
 from lfda_stream.store.results import Results
 from lfda_stream.wording import runs
 
@@ -77,7 +77,7 @@ class Campaign:
     def write(self, jobs: list[Job]) -> Path:
         """Write each job's script and the one that submits them all, and give the path of that."""
         templates = jinja2.Environment(
-            loader=jinja2.PackageLoader("lfda_stream"), trim_blocks=True, keep_trailing_newline=True
+            loader=jinja2.PackageLoader("lfda_stream.cluster"), trim_blocks=True, keep_trailing_newline=True
         )
         templates.filters["quote"] = lambda value: shlex.quote(str(value))
         scripts = {f"{job.name}.sh": templates.get_template("job.sh").render(self._script(job)) for job in jobs}

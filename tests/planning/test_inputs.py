@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from lfda_stream import InputError
-from lfda_stream.inputs import Inputs
-from lfda_stream.selection import Selection
+from lfda_stream.planning.inputs import Inputs
+from lfda_stream.store.selection import Selection
 
 FITS = ["a.fits", "deep/er/b.FIT", "deep/c.fts.gz", "[x] étoile.fits.fz"]
 
