@@ -1,5 +1,7 @@
 """The image at several scales, each with its sources masked, its sky removed and its noise known."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import cv2
@@ -12,9 +14,12 @@ from lfda_stream.scene import sky
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import SMOOTHED_NOISE, find_sources, smooth
 from lfda_stream.scene.strip import Strip, gather
+from lfda_stream.scene.tiles import Tile, map_tiles
 
 STEPS = (2, 4, 8, 16)
 CLIP_SIGMA = 3.0  # what is left of a star then adds little to a sum
+_COARSEST = STEPS[-1] // STEPS[0]
+PATCH_BINS, PATCH_MARGIN = 1024, 6 * _COARSEST
 MIN_BINS = 24  # across the image: fewer leave no room for sky beside a trail
 
 
@@ -38,13 +43,51 @@ class Layer:
         )
 
 
-def build_layers(flat: Image, usable: Flags) -> list[Layer]:
+def build_layers(flat: Image, usable: Flags, threads: int = 1) -> list[Layer]:
     """Layers from the image binned by two, without its broad sky. `usable` leaves out its sources."""
+    steps = [step for step in STEPS if step == STEPS[0] or min(flat.shape) * STEPS[0] >= MIN_BINS * step]
+    if max(flat.shape) <= 1.1 * PATCH_BINS:
+        return _patch_layers(flat, usable, steps)
+    shapes = [[math.ceil(size * STEPS[0] / step) for size in flat.shape] for step in steps]
+    layers = [Layer(step, *np.empty((2, *shape), np.float32)) for step, shape in zip(steps, shapes, strict=True)]
+    renew_layers(layers, flat, usable, patches(flat.shape), threads)
+    return layers
+
+
+def patches(shape: tuple[int, ...]) -> list[Tile]:
+    """The parts of a large image that are flattened one by one, which keeps the work in the processor's cache."""
+    sides = [_COARSEST * math.ceil(size / math.ceil(size / (1.1 * PATCH_BINS)) / _COARSEST) for size in shape]
+    rows, columns = (
+        [slice(start, min(start + side, size)) for start in range(0, size, side)]
+        for size, side in zip(shape, sides, strict=True)
+    )
+    return list(itertools.product(rows, columns))
+
+
+def renew_layers(layers: list[Layer], flat: Image, usable: Flags, parts: list[Tile], threads: int) -> None:
+    """Make these patches of the layers anew, each from itself and a margin."""
+
+    def renew(patch: Tile) -> None:
+        wider = tuple(slice(max(cut.start - PATCH_MARGIN, 0), cut.stop + PATCH_MARGIN) for cut in patch)
+        pieces = _patch_layers(flat[wider].copy(), usable[wider], [layer.step for layer in layers])
+        for layer, piece in zip(layers, pieces, strict=True):
+            factor = layer.step // STEPS[0]
+            target = tuple(slice(cut.start // factor, math.ceil(cut.stop / factor)) for cut in patch)
+            source = tuple(
+                slice(cut.start - outer.start // factor, cut.stop - outer.start // factor)
+                for cut, outer in zip(target, wider, strict=True)
+            )
+            layer.value[target], layer.weight[target] = piece.value[source], piece.weight[source]
+
+    for layer in layers:
+        vars(layer).pop("score", None)
+    map_tiles(renew, parts, threads)
+
+
+def _patch_layers(flat: Image, usable: Flags, steps: list[int]) -> list[Layer]:
     value, share = flat, usable.astype(np.float32)
-    layers = [_flatten(value, share, STEPS[0])]
-    for step in STEPS[1:]:
-        if min(value.shape) < 2 * MIN_BINS:
-            break
+    layers = [_flatten(value, share, steps[0])]
+    for step in steps[1:]:
         value, share = sky.shrink(value * share, 2), sky.shrink(share, 2)
         value = sky.ratio(value, share)
         # Faint galaxies and the wings of stars become compact at a coarser scale.

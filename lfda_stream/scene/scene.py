@@ -1,23 +1,27 @@
 """One image, and everything that the passes, the measurement and the vetting share about it."""
 
+import math
+
 import cv2
 import numpy as np
 
 from lfda_stream.arrays import INVALID, Flags, Image, Mask
 from lfda_stream.lazy import lazy
 from lfda_stream.scene import sky
-from lfda_stream.scene.layers import Layer, build_layers
+from lfda_stream.scene.layers import PATCH_MARGIN, Layer, build_layers, patches, renew_layers
 from lfda_stream.scene.seeing import measure_seeing
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import Sources, find_sources
 from lfda_stream.scene.strip import Strip, gather
+from lfda_stream.scene.tiles import Tile, corner
 
 
 class Scene:
     """Each part is computed when first needed. Binned arrays are in units of a pixel's noise."""
 
-    def __init__(self, image: Image, mask: Mask | None = None) -> None:
-        """`image` may have any real type."""
+    def __init__(self, image: Image, mask: Mask | None = None, threads: int = 1) -> None:
+        """`image` may have any real type. `threads` share the tiles of a large one."""
+        self.threads = threads
         self.mask = mask = np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"])
         self.level, self.noise = sky.level_and_noise(image, mask)
         self.noiseless = self.noise == 0
@@ -39,6 +43,11 @@ class Scene:
     def _binned(self) -> tuple[Image, Flags]:
         return sky.bin_pixels(self.image, self.mask, self.level, self._unit)
 
+    @property
+    def binned(self) -> Image:
+        """The image binned by two, sky included."""
+        return self._binned[0]
+
     @lazy
     def valid(self) -> Flags:
         """The bins that hold sky: neither invalid pixels nor padding, which is a patch of one value."""
@@ -55,13 +64,15 @@ class Scene:
         return measure_seeing(self.image, *self._binned)
 
     @lazy
-    def broad_sky(self) -> Image:
-        return sky.broad_sky(self._binned[0], self.valid)
+    def _sky_cells(self) -> Image:
+        return sky.broad_sky(self.binned, self.valid)
 
     @lazy
     def flat(self) -> Image:
         """The image binned by two, without its broad sky."""
-        return (self._binned[0] - self.broad_sky) * self.valid
+        flat = sky.enlarge(self._sky_cells, sky.BROAD_CELL, self.binned.shape)
+        np.subtract(self.binned, flat, out=flat)
+        return np.multiply(flat, self.valid, out=flat)
 
     @lazy
     def sources(self) -> Sources:
@@ -75,11 +86,12 @@ class Scene:
 
     @lazy
     def layers(self) -> list[Layer]:
-        return build_layers(self.flat, self.usable)
+        return build_layers(self.flat, self.usable, self.threads)
 
-    def rebuild_layers(self) -> None:
-        """Estimate sky and noise again, without the trails found so far."""
-        self.layers[:] = build_layers(self.flat, self.usable)
+    def rebuild_layers(self, lines: list[Segment]) -> None:
+        """Estimate sky and noise again wherever these lines pass, without what has been taken out."""
+        touched = [patch for patch in patches(self.flat.shape) if any(_passes(line, patch) for line in lines)]
+        renew_layers(self.layers, self.flat, self.usable, touched, self.threads)
 
     def strip(self, segment: Segment, reach_px: float, along_px: float, across_px: float) -> Strip:
         """The unbinned pixels, sky included, in units of their noise."""
@@ -88,9 +100,22 @@ class Scene:
         light = (raw.light - self.level * raw.weight) / self._unit
         return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
-    def significance(self, tile: tuple[slice, slice]) -> Image:
+    def in_sigma(self, tile: Tile) -> Image:
         """The unbinned pixels of a tile above the broad sky, in units of their noise."""
-        pixels = self.image[tile]
-        bins = self.broad_sky[tuple(slice(cut.start // 2, cut.stop // 2 + 1) for cut in tile)]
-        above = (pixels - np.float32(self.level)) / np.float32(self._unit)
-        return above - cv2.resize(bins, pixels.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        pixels, scale = self.image[tile], 1 / (2 * sky.BROAD_CELL)
+        to_cells = np.array(
+            [[scale, 0, (tile[1].start + 4) * scale - 0.5], [0, scale, (tile[0].start + 4) * scale - 0.5]]
+        )
+        coarse = tuple(math.ceil(size / 8) for size in pixels.shape[::-1])
+        flags = cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
+        cells = cv2.warpAffine(
+            self._sky_cells, to_cells * [8, 8, 1], coarse, flags=flags, borderMode=cv2.BORDER_REPLICATE
+        )
+        above = pixels - sky.enlarge(cells * self._unit + self.level, 8, pixels.shape)
+        return np.multiply(above, np.float32(1 / self._unit), out=above)
+
+
+def _passes(line: Segment, patch: Tile) -> bool:
+    """Whether a line in pixels comes into a patch of bins or its margin."""
+    shape = tuple(2 * (cut.stop - cut.start + 2 * PATCH_MARGIN) for cut in patch)
+    return line.moved(2 * (PATCH_MARGIN * (1 + 1j) - corner(patch))).clipped(shape) is not None

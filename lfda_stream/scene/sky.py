@@ -9,6 +9,7 @@ from numba import njit
 from lfda_stream.arrays import INVALID, Flags, Image, Mask, Vector
 
 MAD_TO_SIGMA = 1.4826
+BROAD_CELL = 32
 BRIGHTEST = 1e8  # in units of the noise; keeps squares inside float32
 
 
@@ -96,7 +97,7 @@ def fill_gaps(cells: Image, known: Flags) -> Image:
 
 
 @njit(cache=True, nogil=True)
-def _cell_medians(image: Image, usable: Flags, cell: int, stride: int) -> Image:
+def _cell_medians(image: Image, usable: Flags, cell: int, stride: int, absolute: bool) -> Image:
     """The median of every `stride`-th usable pixel in each cell; NaN where there are few."""
     rows, columns = -(-image.shape[0] // cell), -(-image.shape[1] // cell)
     medians = np.full((rows, columns), np.nan, np.float32)
@@ -106,7 +107,7 @@ def _cell_medians(image: Image, usable: Flags, cell: int, stride: int) -> Image:
             count = 0
             for y in range(row * cell, min((row + 1) * cell, image.shape[0]), stride):
                 for x in range(column * cell, min((column + 1) * cell, image.shape[1]), stride):
-                    values[count] = image[y, x]
+                    values[count] = abs(image[y, x]) if absolute else image[y, x]
                     count += usable[y, x]
             if count >= 8:
                 medians[row, column] = _near_middle(values[:count])
@@ -128,11 +129,9 @@ def _near_middle(values: Vector) -> float:
 
 
 def broad_sky(binned: Image, valid: Flags) -> Image:
-    """The sky on scales of 300 px and more, which even the widest trail leaves alone."""
-    cell = 32
-    medians = _cell_medians(binned, valid, cell, 4)
-    smooth = cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5)
-    return enlarge(smooth, cell, binned.shape)
+    """The sky in cells of `BROAD_CELL` bins, smooth over 300 px, which even the widest trail leaves alone."""
+    medians = _cell_medians(binned, valid, BROAD_CELL, 4, False)
+    return cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5)
 
 
 def local_sky(value: Image, weight: Image) -> Image:
@@ -146,7 +145,7 @@ def local_sky(value: Image, weight: Image) -> Image:
 
 def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
     """The scatter of `detail` about zero in each cell and its neighbours. NaN where it has none to measure."""
-    medians = _cell_medians(np.abs(detail), usable, cell, max(1, cell // 8 if cell < 32 else 3))
+    medians = _cell_medians(detail, usable, cell, min(cell // 8, 3), True)
     known = medians > 0
     return MAD_TO_SIGMA * cv2.medianBlur(fill_gaps(medians, known), 3) if known.any() else medians * np.nan
 

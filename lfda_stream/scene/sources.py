@@ -45,7 +45,8 @@ def find_sources(flat: Image, usable: Flags, white_noise: float, *, deep: bool =
     `white_noise` is that of one pixel. With `deep`, a crowd's fainter stars are found too, and do not count as noise.
     """
     smoothed = smooth(flat)
-    detail = smoothed - cv2.blur(smoothed, (15, 15))
+    detail = cv2.blur(smoothed, (15, 15))
+    np.subtract(smoothed, detail, out=detail)
     cells = np.nan_to_num(sky.noise_cells(detail, usable, NOISE_CELL))
     white = white_noise * SMOOTHED_NOISE
     # The plain mean rings around bright things, so the lower cells tell the scatter best.

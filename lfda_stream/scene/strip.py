@@ -121,7 +121,9 @@ def _gather(
     shift = 0 if weight.shape == value.shape else 1
     rows, columns = light.shape
     du, dt = direction.real / along, -direction.imag / across
-    for y in range(weight.shape[0] << shift):
+    end_y, reach = start.imag + rows * along * direction.imag, columns * across / 2 + 1
+    top, bottom = int(min(start.imag, end_y) - reach), int(max(start.imag, end_y) + reach)
+    for y in range(max(top, 0), min(bottom + 1, weight.shape[0] << shift)):
         origin = (complex(0, y) - start) * direction.conjugate()
         u0, t0 = origin.real / along, origin.imag / across + columns / 2
         first, last = _row_span(0.0, (weight.shape[1] << shift) - 1.0, u0, du, 0.0, rows)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from lfda_stream.params.search import FaintParams
+from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.removal import mask_line, subtract_wings
 from lfda_stream.scene.scene import Scene
@@ -29,7 +29,7 @@ class Examiner:
         self.scene, self.params, self.allowance = scene, params, allowance
         self.candidates: list[Trail] = []
         self._wide_look_alikes: list[Track] = []
-        self._disturbed = False
+        self._disturbing: list[Segment] = []  # bright lines that the layers were made with
 
     @property
     def layers(self) -> list[Layer]:
@@ -37,7 +37,11 @@ class Examiner:
 
     def follow_up(self, track: Track) -> Track:
         """The best layer and the ends for a line that has been locked on to."""
-        track = grow(best_layer(self.layers, track), self.scene.shape)
+        if track.snr >= NOISE_FREE_SNR:  # a weaker one of another width is a seed in that layer
+            track = best_layer(self.layers, track)
+        track = grow(track, self.scene.shape)
+        if track.snr < 0.9 * NOISE_FREE_SNR:
+            return track
         other = best_layer(self.layers, track)
         return track if other.layer is track.layer else grow(other, self.scene.shape)
 
@@ -61,24 +65,24 @@ class Examiner:
         self._remove(track, measured, verdict)
         return True
 
-    def run_faint_pass(self, threads: int) -> None:
+    def run_faint_pass(self) -> None:
         """Search, and search again whenever something bright has been taken out."""
         for rounds_left in reversed(range(MAX_ROUNDS)):
-            if self._disturbed:
+            if self._disturbing:
                 self._rebuild()
             previous = None
-            for layer, seed, snr in seeds(self.layers, self.params, threads):
+            for layer, seed, snr in seeds(self.layers, self.params, self.scene.threads):
                 if self.allowance <= 0:
                     return
                 in_doubt = layer is not self.layers[0] or snr < 4 * seed_snr(self.params)
-                if self._disturbed and in_doubt and rounds_left:
+                if self._disturbing and in_doubt and rounds_left:
                     break
                 self.allowance -= SEED_COST
                 # A seed that led to a stronger line nearby gets one more turn.
                 if not self.examine(lock_on(layer, seed, 1.5 * layer.step), "faint") or seed == previous:
                     _dim(layer, seed, 2 * layer.step)
                 previous = seed
-            if not self._disturbed:
+            if not self._disturbing:
                 return
 
     def _remove(self, track: Track, measured: Measurement, verdict: str) -> None:
@@ -86,16 +90,17 @@ class Examiner:
             # Its measured shape may mean nothing. Finer layers keep their light: a thin trail may cross a ghost.
             mask_line(self.scene, track.segment, track.fwhm_px, track.layer.step)
             self._wide_look_alikes += [track] if track.layer is not self.layers[0] else []
-            self._disturbed |= verdict == "bleed" and measured.peak > WINGED_PEAK
+            self._disturbing += [track.segment] if verdict == "bleed" and measured.peak > WINGED_PEAK else []
             return
         mask_line(self.scene, measured.segment, measured.fwhm_px, 0)
-        self._disturbed |= measured.peak > DISTURBING_PEAK
+        if measured.peak > DISTURBING_PEAK:
+            self._disturbing.append(measured.segment)
         if measured.peak > WINGED_PEAK:
             subtract_wings(self.scene, measured.segment)
 
     def _rebuild(self) -> None:
-        self.scene.rebuild_layers()
-        self._disturbed = False
+        self.scene.rebuild_layers(self._disturbing)
+        self._disturbing = []
         for track in self._wide_look_alikes:  # the scene remembers only what was masked in its finest layer
             mask_line(self.scene, track.segment, track.fwhm_px, track.layer.step)
 

@@ -14,8 +14,8 @@ from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sky import robust_sigma
 from lfda_stream.scene.strip import to_pixels
+from lfda_stream.scene.tiles import Tile, map_tiles, tiles
 from lfda_stream.search import radon
-from lfda_stream.search.tiles import Tile, map_tiles, tiles
 
 # Binning, the transform's stepped lines and its fixed lengths each cost a trail a tenth or so of its S/N.
 SEED_SHARE = 0.75

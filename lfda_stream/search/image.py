@@ -15,10 +15,10 @@ from lfda_stream.params import Params
 from lfda_stream.scene import sky
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
+from lfda_stream.scene.tiles import Tile, corner, map_tiles, tiles
 from lfda_stream.search.examine import Examiner
 from lfda_stream.search.findings import Findings
 from lfda_stream.search.paper import PaperPass, paper_passes
-from lfda_stream.search.tiles import Tile, corner, map_tiles, tiles
 from lfda_stream.trails.describe import describe, ends_of, line_of
 from lfda_stream.trails.measure import measure
 from lfda_stream.trails.pieces import join_pieces, reject_other_arms
@@ -43,13 +43,13 @@ def search_image(
     """Search an image of any size and real type. `mask` holds the bits of `lfda_stream.arrays`."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
-    scene = Scene(image, mask)
+    scene = Scene(image, mask, threads)
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
     parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
     examiner = Examiner(scene, params.faint, params.faint.max_candidates * len(parts))
     if not nanomaggies:
-        _ = scene.broad_sky  # once, before the threads need it
+        scene.in_sigma((slice(0, 8), slice(0, 8)))  # finds the sky once, before each thread would
     lines = [line for line in map_tiles(partial(_paper_line, scene, params, nanomaggies), parts, threads) if line]
     if method == "paper":
         trails = _measure_paper_lines(examiner, lines)
@@ -58,7 +58,7 @@ def search_image(
         unmasked_px = 4 * np.count_nonzero(scene.usable)
         for name, line, slack_px in lines:
             examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
-        examiner.run_faint_pass(threads)
+        examiner.run_faint_pass()
         trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
     return Findings(tuple(trails), "", scene.noise, scene.seeing_px, int(unmasked_px), examiner.allowance <= 0)
 
@@ -80,7 +80,7 @@ def tile_passes(scene: Scene, params: Params, nanomaggies: bool, tile: Tile) -> 
     """The paper's passes over a tile. Other units are scaled so that their noise is that of SDSS's r band."""
     pixels, mask = (np.ascontiguousarray(array[tile]) for array in (scene.image, scene.mask))
     if not nanomaggies:
-        pixels = scene.significance(tile) * np.float32(SDSS_R_NOISE)
+        pixels = scene.in_sigma(tile) * np.float32(SDSS_R_NOISE)
     return paper_passes(pixels, mask, params.bright, params.dim)
 
 

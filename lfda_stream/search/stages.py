@@ -13,11 +13,11 @@ from lfda_stream.params import Params
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.strip import to_pixels
+from lfda_stream.scene.tiles import corner, tiles
 from lfda_stream.search import radon
 from lfda_stream.search.faint import TILE_OVERLAP, filtered_rows
 from lfda_stream.search.image import reason_to_skip, search_image, tile_passes
 from lfda_stream.search.paper import PaperPass
-from lfda_stream.search.tiles import corner, tiles
 
 if TYPE_CHECKING:
     import xarray as xr

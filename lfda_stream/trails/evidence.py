@@ -95,7 +95,7 @@ class Evidence:
         along = np.linspace(0, self.length, 12)[:, None, None] + np.arange(-8, 9, 2).repeat(9)
         across = np.array([[-1], [1]]) * (self.width + 12) + np.tile(np.arange(-8, 9, 2), 9)
         bins = self._bins_at(along + 1j * across)
-        return np.median(self.scene.flat[bins] + self.scene.broad_sky[bins], axis=2).mean(1)
+        return np.median(self.scene.binned[bins], axis=2).mean(1)
 
     def swelling(self) -> float:
         """How far the light just beside the line rises, on both sides at once, above its usual level."""

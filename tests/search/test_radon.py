@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lfda_stream.scene.tiles import tiles
 from lfda_stream.search import radon
-from lfda_stream.search.tiles import tiles
 
 
 @given(height=st.integers(40, 300), start=st.integers(0, 299), end=st.integers(0, 299))
