@@ -1,8 +1,8 @@
 """One image of the sky, and what its file says about it."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Final
+from dataclasses import dataclass, replace
+from typing import Any, Final, Self
 
 from numpy.typing import NDArray
 
@@ -59,6 +59,10 @@ class FrameInfo:
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
         return self.height, self.width
+
+    def warned(self, *warnings: str) -> Self:
+        """A copy with these warnings added."""
+        return replace(self, warnings="\n".join([*self.warnings.splitlines(), *warnings]))
 
     def window(self, y1: float, y2: float) -> tuple[float, float]:
         """The UTC MJDs between which rows `y1` to `y2` were exposed."""

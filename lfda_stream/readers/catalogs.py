@@ -22,6 +22,7 @@ from lfda_stream.readers.text import unreadable
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
 _MARGIN_PX = 60  # an object this far outside the frame can still reach into it
+_WCS_ERROR_PX = 2  # an SDSS frame's WCS leaves out the camera's distortion
 _MIN_PIXELS_A_STAR = 100  # no more stars are kept than could ever be masked
 
 
@@ -58,8 +59,12 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     x, y = objects[:, :2].T
     if not np.any((x > -1) & (x < info.width) & (y > -1) & (y < info.height)):
         return _nothing(f"the catalogue {path.name} misses the image altogether")
-    lost = f"{loaded.unplaced} rows of {path.name} have no position and were left out"
-    return Placed(objects, loaded.kind, (lost,) if loaded.unplaced else ())
+    doubts = []
+    if loaded.unplaced:
+        doubts.append(f"{loaded.unplaced} rows of {path.name} have no position and were left out")
+    if isinstance(loaded, _Stars) and not loaded.has_magnitudes:
+        doubts.append(f"{path.name} gives no magnitudes, so its stars get one size; see --catalog-columns mag=NAME")
+    return Placed(objects, loaded.kind, tuple(doubts))
 
 
 def _for_frame(info: FrameInfo, error: InputError) -> InputError:
@@ -95,15 +100,27 @@ class _PhotoObj:
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
         band, columns = sdss.BANDS.index(info.band), self.columns
         visits = columns["NOBSERVE"] - columns["NDETECT"] if {"NOBSERVE", "NDETECT"} <= columns.keys() else None
+        x, y = self._positions(info, band)
         objects = make_objects(
-            x=columns["COLC"][:, band] - 0.5,  # SDSS puts the first pixel's centre at 0.5
-            y=columns["ROWC"][:, band] - 0.5,
+            x=x,
+            y=y,
             mag=columns["PSFMAG"][:, band],
             radius=columns["PETROTH90"][:, band],
             misses=0 if visits is None else visits[:, 0],
             **dict(zip(sdss.BANDS, columns["PSFMAG"].T, strict=True)),
         )
         return _near(objects, info)
+
+    def _positions(self, info: FrameInfo, band: int) -> Vector:
+        """The band's own pixels, unless the image was cut or resampled so that its WCS puts the objects elsewhere."""
+        own = np.array([self.columns[name][:, band] for name in ("COLC", "ROWC")]) - 0.5  # the first centre is at 0.5
+        if info.shape == sdss.FRAME_SHAPE or not {"RA", "DEC"} <= self.columns.keys():
+            return own
+        by_wcs = np.array(sky.sky_to_pixel(info.wcs, self.columns["RA"][:, 0], self.columns["DEC"][:, 0]))
+        moved_px = np.hypot(*(by_wcs - own))
+        # An object that would move by more than the frame's diagonal has no true RA and Dec.
+        moved = (moved_px > _WCS_ERROR_PX) & (moved_px < math.hypot(*sdss.FRAME_SHAPE))
+        return by_wcs if moved.mean() > 0.5 else own
 
 
 class _Stars:
@@ -116,6 +133,7 @@ class _Stars:
         self.unplaced = np.count_nonzero(~placed)
         mag = columns["mag"][placed] if "mag" in columns else np.full(placed.sum(), np.nan)
         self.mag = np.where(np.abs(mag) < 50, mag, np.nan)  # 99 and -9999 stand for none
+        self.has_magnitudes = bool(np.isfinite(self.mag).any())
         self.tree = KDTree(sky.to_vectors(columns["ra"][placed], columns["dec"][placed]), balanced_tree=False)
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:

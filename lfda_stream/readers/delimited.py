@@ -85,6 +85,9 @@ def _find_heading(path: Path, mapping: dict[str, str], lines: list[str]) -> tupl
                 break
     if heading is None:
         raise no_positions(path, list(declared.values()) or _likely_names(lines), mapping)
+    for number, line in enumerate(lines[heading.line + 1 : _MAX_TITLE_LINES], start=heading.line + 2):
+        if not line.startswith("#") and len(re.findall(r"\d+[.,:]\d+", line)) > 1:  # or it would pass for empty
+            raise damaged(path, f"the cells of line {number} do not fit the columns that line {heading.line + 1} names")
     return heading, min(len(lines), _MAX_TITLE_LINES)
 
 

@@ -84,7 +84,7 @@ def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams)
     info = _describe(planes)
     detectors = roles.by_role["sky"] if hdu in roles.by_role["sky"] else [hdu]
     placed = place_objects(info, options.catalog, options.columns, (detectors.index(hdu) + 1, len(detectors)))
-    info = _warned(replace(info, mask_kind=placed.kind), *placed.warnings)
+    info = replace(info, mask_kind=placed.kind).warned(*placed.warnings)
     quality = {
         role: _planes(roles.file, other) for role in ("weight", "flags") if (other := roles.companion(hdu, role))
     }
@@ -94,7 +94,7 @@ def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams)
         if placed.kind == "image":
             _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)
-        yield Frame(_warned(_of_plane(info, planes, plane), *doubts), image, mask, placed.objects)
+        yield Frame(_of_plane(info, planes, plane).warned(*doubts), image, mask, placed.objects)
 
 
 def _describe(planes: Planes) -> FrameInfo:
@@ -115,9 +115,9 @@ def _describe(planes: Planes) -> FrameInfo:
         height=planes.shape[0],
         width=planes.shape[1],
         header=header.cards,
-        **facts | sdss.frame_facts(file, header),  # type: ignore[arg-type]
+        **facts,  # type: ignore[arg-type]
     )
-    return _warned(info, *doubts)
+    return sdss.with_facts(info.warned(*doubts), file, header)
 
 
 def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
@@ -125,10 +125,6 @@ def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
         return info
     start, end = times.plane_window(planes.header, planes.steps, plane, planes.count)
     return replace(info, plane=plane, mjd_start=start, mjd_end=end)
-
-
-def _warned(info: FrameInfo, *warnings: str) -> FrameInfo:
-    return replace(info, warnings="\n".join([*info.warnings.splitlines(), *warnings]))
 
 
 def _add_sources(mask: Mask, image: NDArray[Any]) -> None:

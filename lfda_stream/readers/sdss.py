@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.errors import InputError
-from lfda_stream.frame import SECONDS_PER_DAY, UNKNOWN
+from lfda_stream.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo
 from lfda_stream.readers.fits import FitsFile, Hdu, is_fits_name
 from lfda_stream.readers.header import Header
 from lfda_stream.readers.times import to_utc
@@ -20,6 +21,8 @@ BANDS: Final = "ugriz"
 SCAN_ORDER: Final = "riuzg"  # a star meets each band two fields after the one before
 FIELD_ROWS: Final = 1361  # a frame has 128 more, which the next one repeats
 FRAME_SHAPE: Final = (1489, 2048)
+REFERENCE_PIXEL: Final = (1025, 745)  # CRPIX1 and CRPIX2 of every frame in the archive
+PIXEL_ARCSEC: Final = 0.396
 EXPOSURE_S: Final = 53.907456
 ROW_TIME_S: Final = 0.026322
 CAMCOL_ARCSEC: Final = 25.1 * 60  # from one camera column to the next, towards larger x
@@ -27,6 +30,7 @@ APERTURE_M: Final = 2.5
 OBSTRUCTION_M: Final = 1.17
 RERUN: Final = "301"
 
+_ARCHIVE_KEY = "NMGYIVAR"  # a header without it was made elsewhere, with any reference pixel
 _FRAME_NAME = re.compile(r"frame-([ugriz])-(\d{6})-([1-6])-(\d{4})\b", re.IGNORECASE)
 _PHOTOOBJ_NAME = re.compile(r"photoObj-\d{6}-[1-6]-\d{4}\.fit", re.IGNORECASE)
 _FORMAT = re.compile(r"(\d*)([LXBIJKAEDCMPQ]).*")
@@ -72,21 +76,23 @@ def is_photoobj(path: Path) -> bool:
         return any({"ROWC", "COLC", "PETROTH90"} <= {*map(str.upper, hdu.header.values.values())} for hdu in file.hdus)
 
 
-def frame_facts(file: FitsFile, header: Header) -> dict[str, Any]:
-    """The fields of a `FrameInfo` that SDSS gives in its own way; none for another telescope's image."""
+def with_facts(info: FrameInfo, file: FitsFile, header: Header) -> FrameInfo:
+    """Add what SDSS says in its own way; nothing for another telescope's image."""
     name = _identify(file, header)
     if name is None:
-        return {}
+        return info
     calibrated = (header.text("BUNIT").lower() or "nanomaggy").startswith("nanomagg") and header.number("BITPIX") < 0
-    facts = name._asdict() | {"aperture_m": APERTURE_M, "obstruction_m": OBSTRUCTION_M}
+    facts: dict[str, Any] = name._asdict() | {"aperture_m": APERTURE_M, "obstruction_m": OBSTRUCTION_M}
     if calibrated:
         facts |= {"nanomaggies": True, "zero_point": 22.5}
-    if math.isfinite(readout_s := header.number("TAI")):  # of row 0, which ends its exposure
-        exposure_s = abs(header.number("EXPTIME", default=EXPOSURE_S))
-        facts["mjd_start"] = to_utc((readout_s - exposure_s) / SECONDS_PER_DAY, "TAI")
-        facts["mjd_end"] = to_utc(readout_s / SECONDS_PER_DAY, "TAI")
-        facts["row_time_s"] = header.number("C_OBS") / 1e6 if 0 < header.number("C_OBS") < 1e6 else ROW_TIME_S
-    return facts
+    info = replace(info, **facts)
+    return _with_scan_times(info, header) if math.isfinite(header.number("TAI")) else info
+
+
+def cut_origin(header: Header) -> tuple[float, float]:
+    """The column and row of the whole frame at which a cut-out starts, by how far its reference pixel has moved."""
+    x, y = (whole - header.number(f"CRPIX{axis}", default=whole) for axis, whole in enumerate(REFERENCE_PIXEL, start=1))
+    return x, y
 
 
 def find_photoobj(frame: Path, name: SdssName, folder: Path | None) -> Path | None:
@@ -133,9 +139,31 @@ def read_photoobj(path: Path) -> dict[str, NDArray[Any]]:
     if lacking := [name for name in per_band if name not in columns or columns[name].shape[1] != len(BANDS)]:
         message = f"{path} is not a photoObj: it has no column {lacking[0]} with a value for each band. Get a new copy."
         raise InputError(message, "unreadable catalogue")
-    wanted = [name for name in (*per_band, "NOBSERVE", "NDETECT") if name in columns]
+    wanted = [name for name in (*per_band, "NOBSERVE", "NDETECT", "RA", "DEC") if name in columns]
     with np.errstate(all="ignore"):
-        return {name: np.where(columns[name] > -9000, columns[name], np.nan).astype(np.float32) for name in wanted}
+        return {name: np.where(columns[name] > -9000, columns[name], np.nan).astype(float) for name in wanted}
+
+
+def _with_scan_times(info: FrameInfo, header: Header) -> FrameInfo:
+    exposure_s = abs(header.number("EXPTIME", default=EXPOSURE_S))
+    row_s = header.number("C_OBS") / 1e6 if 0 < header.number("C_OBS") < 1e6 else ROW_TIME_S
+    rows = (first_row, first_row) if (first_row := _first_row(info, header)) is not None else (0, FRAME_SHAPE[0] - 1)
+    # TAI is the readout of the whole frame's row 0, which ends its exposure.
+    start, end = header.number("TAI") + row_s * np.array(rows) - [exposure_s, 0]
+    info = replace(info, mjd_start=to_utc(start / SECONDS_PER_DAY, "TAI"), mjd_end=to_utc(end / SECONDS_PER_DAY, "TAI"))
+    if first_row is None:
+        return info.warned("its pixels are not the SDSS frame's own, so each row was given the whole frame's time")
+    return replace(info, row_time_s=row_s)
+
+
+def _first_row(info: FrameInfo, header: Header) -> float | None:
+    """The row of the whole frame that is this image's row 0; None if it was binned or resampled."""
+    if info.shape == FRAME_SHAPE or _ARCHIVE_KEY not in header.values:
+        return 0
+    x, y = cut_origin(header)
+    inside = 0 <= x <= FRAME_SHAPE[1] - info.width and 0 <= y <= FRAME_SHAPE[0] - info.height
+    rescaled = abs(info.pixel_scale / PIXEL_ARCSEC - 1) > 0.02
+    return y if inside and x % 1 == y % 1 == 0 and not rescaled else None
 
 
 def _identify(file: FitsFile, header: Header) -> SdssName | None:

@@ -1,4 +1,4 @@
-"""The useful columns of a catalogue in FITS, VOTable, ECSV, SExtractor's ASCII, or delimited text."""
+"""The useful columns of a catalogue in FITS, VOTable, ECSV, IPAC, SExtractor's ASCII, or delimited text."""
 
 import bz2
 import gzip
@@ -18,6 +18,9 @@ from lfda_stream.readers.delimited import read_delimited
 from lfda_stream.readers.fits import FitsFile
 from lfda_stream.readers.text import decode, unreadable
 
+# Keywords after a backslash, headings between bars, and then a row without any.
+_IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n]*\d[^|\n]*(\n|$)")
+
 
 def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
     """Columns of floats, named by their meaning; `ra` and `dec` are degrees. The content tells the format."""
@@ -30,7 +33,9 @@ def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
         return _from_tables(path, mapping, lambda: _vo_tables(text))
     lines = text.split("\n")
     if re.match(r"\s*# %ECSV", text):
-        return _from_tables(path, mapping, lambda: _ecsv_tables(lines))
+        return _from_tables(path, mapping, lambda: _ascii_tables(lines, "ecsv"))
+    if _IPAC.match(text):
+        return _from_tables(path, mapping, lambda: _ascii_tables(lines, "ipac"))
     return read_delimited(path, mapping, lines) if text.strip() else {}
 
 
@@ -64,16 +69,16 @@ def _vo_tables(text: str) -> list[Any]:
     return [table.to_table(use_names_over_ids=True) for table in document.iter_tables()]
 
 
-def _ecsv_tables(lines: list[str]) -> list[Any]:
+def _ascii_tables(lines: list[str], form: str) -> list[Any]:
     from astropy.io import ascii
 
-    return [ascii.read(lines, format="ecsv")]
+    return [ascii.read(lines, format=form)]
 
 
 def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[Any]]) -> Columns:
     try:
         with warnings.catch_warnings(action="ignore"):
-            tables = read()
+            tables = [_with_plain_positions(table) for table in read()]
     except Exception as error:  # astropy's parsers fail in many ways
         raise damaged(path, str(error).strip().partition("\n")[0]) from error
     parts = [_from_table(path, table, found) for table in tables if (found := recognise(table.colnames, mapping))]
@@ -84,6 +89,14 @@ def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[An
         for number, part in enumerate(parts, start=1):
             part["extension"] = np.full(len(next(iter(part.values()))), number)
     return {meaning: np.concatenate([part[meaning] for part in parts]) for meaning in parts[0]}
+
+
+def _with_plain_positions(table: Any) -> Any:
+    """astropy saves a SkyCoord as one column, in any system."""
+    for name in [name for name in table.colnames if hasattr(table[name], "transform_to")][:1]:
+        icrs = table[name].icrs
+        table["ra"], table["dec"] = icrs.ra.deg, icrs.dec.deg
+    return table
 
 
 def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:

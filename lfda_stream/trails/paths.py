@@ -12,6 +12,7 @@ from lfda_stream.arrays import Flags
 from lfda_stream.frame import SECONDS_PER_DAY, FrameInfo
 from lfda_stream.params.events import EventParams
 from lfda_stream.readers import sdss
+from lfda_stream.readers.header import Header
 from lfda_stream.sky import Floats
 from lfda_stream.trails.arcs import Arcs, Sighting, compare, steady_motion, unit
 from lfda_stream.trails.trail import Trail
@@ -58,8 +59,8 @@ class Leads:
         return chosen
 
     def _nearby(self, info: FrameInfo) -> list[int]:
-        opens, closes = (mjd * SECONDS_PER_DAY for mjd in info.window(0, info.height - 1))
-        wait = np.maximum(opens - self.arcs.closes.max(axis=1), self.arcs.opens.min(axis=1) - closes)
+        opens, closes = _exposure(info, np.array([0, info.height - 1]))
+        wait = np.maximum(opens[0] - self.arcs.closes.max(axis=1), self.arcs.opens.min(axis=1) - closes[1])
         centre, radius = sky.to_vectors(info.ra, info.dec), math.radians(info.radius_deg)
         crossing = np.abs(self.poles @ centre) < radius
         within_reach = self.middles @ centre > np.cos(np.minimum(self.reach + radius, math.pi))
@@ -104,7 +105,8 @@ def sdss_frames_crossed(sighting: Sighting, params: EventParams) -> list[sdss.Sd
     reach = arc.length[0] / 2 + math.radians(params.max_gap_deg)
     along = np.arange(-reach, reach, _STEP_PX * arc.pixel[0])
     x, y = _scan_pixels(info, _points(arc, along))
-    columns, x = np.divmod(x, sdss.CAMCOL_ARCSEC / info.pixel_scale)
+    left, bottom = sdss.cut_origin(Header.parse(info.wcs.encode()))
+    columns, x = np.divmod(x + left, sdss.CAMCOL_ARCSEC / info.pixel_scale)
     camcols = info.camcol + columns.astype(int)
     on_a_ccd = (x < sdss.FRAME_SHAPE[1]) & (camcols >= 1) & (camcols <= 6)
     names = set()
@@ -112,7 +114,7 @@ def sdss_frames_crossed(sighting: Sighting, params: EventParams) -> list[sdss.Sd
         rows_later = 2 * sdss.FIELD_ROWS * (sdss.SCAN_ORDER.index(band) - sdss.SCAN_ORDER.index(info.band))
         lit = on_a_ccd & _in_time(arc, along, info, y + rows_later, params)
         for overlap in (0, sdss.FRAME_SHAPE[0] - sdss.FIELD_ROWS):  # a field's first rows also end the frame before
-            fields = info.field + ((y[lit] - overlap) // sdss.FIELD_ROWS).astype(int)
+            fields = info.field + ((y[lit] + bottom - overlap) // sdss.FIELD_ROWS).astype(int)
             places = set(zip(camcols[lit].tolist(), fields.tolist(), strict=True))
             names |= {sdss.SdssName(info.run, camcol, field, band) for camcol, field in places if field >= 0}
     return sorted(names)
@@ -135,10 +137,16 @@ def _in_time(arc: Arcs, along: Floats, info: FrameInfo, rows: Floats, params: Ev
     def with_ends(of_ends: Floats, of_points: Floats) -> Floats:
         return np.column_stack([np.broadcast_to(of_ends, (len(along), 2)), of_points])
 
-    opens, closes = (mjd * SECONDS_PER_DAY + rows * info.row_time_s for mjd in (info.mjd_start, info.mjd_end))
+    opens, closes = _exposure(info, rows)
     soon = np.maximum(opens - arc.closes.max(), arc.opens.min() - closes) <= params.max_gap_s
     places = with_ends(arc.length * [-0.5, 0.5], along)
     return soon & steady_motion(places, with_ends(arc.opens, opens), with_ends(arc.closes, closes), params)
+
+
+def _exposure(info: FrameInfo, rows: Floats) -> Floats:
+    """When these rows opened and closed, in seconds. As in linking, an exposure of unknown length is an instant."""
+    mjds = np.array([[info.mjd_start], [np.fmax(info.mjd_start, info.mjd_end)]])
+    return mjds * SECONDS_PER_DAY + rows * info.row_time_s
 
 
 def _scan_pixels(info: FrameInfo, points: Floats) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@ import gzip
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from hypothesis import given, settings
@@ -75,7 +76,7 @@ def test_catalogues_as_people_save_them(tmp_path, text):
     assert_stars(tmp_path / "stars.csv")
 
 
-@pytest.mark.parametrize("form", ["fits", "ascii.ecsv", "votable"])
+@pytest.mark.parametrize("form", ["fits", "ascii.ecsv", "ascii.ipac", "votable"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_table_formats_are_known_by_content(tmp_path, form, pack):
     table = Table({"Ra": np.radians(STARS["ra"]), "DEC": STARS["dec"], "Gmag": np.ma.masked_invalid(STARS["mag"])})
@@ -83,6 +84,21 @@ def test_table_formats_are_known_by_content(tmp_path, form, pack):
     table.write(path := tmp_path / "stars", format=form)
     path.write_bytes(pack(path.read_bytes()))
     assert_stars(path)
+
+
+@pytest.mark.parametrize("name", ["stars.ecsv", "stars.fits"])
+def test_a_saved_skycoord_of_any_system(tmp_path, name):
+    Table({"place": SkyCoord(STARS["ra"], STARS["dec"], unit="deg").galactic, "mag": STARS["mag"]}).write(
+        tmp_path / name
+    )
+    assert_stars(tmp_path / name)
+
+
+def test_stars_without_magnitudes_are_masked_with_a_warning(image):
+    (path := image.with_name("stars.csv")).write_text("ra,dec,brightness\n150,-0.5,12.5\n")
+    [frame] = read(image, catalog=path)
+    assert masked_columns(frame, 29) == list(range(29, 50))
+    assert "gives no magnitudes" in frame.info.warnings
 
 
 def test_other_names_are_listed_and_can_be_mapped(tmp_path):
@@ -98,6 +114,7 @@ def test_other_names_are_listed_and_can_be_mapped(tmp_path):
         ("ra,dec\n150,1\n151,north\n", "line 3 has 'north' for dec"),
         ("ra,dec,mag\n150,5,-0,5,12\n", "line 2 has 5 cells for 3 columns"),
         ("ra dec mag\n10 00 00 -00 30 00 12\n", "line 2 has 7 cells"),
+        ("name,ra,dec\nVega;150.0;-0.5\n", "line 2 do not fit the columns that line 1 names"),
         ("ra,dec\n-0.5,150\n", "swapped"),
         ("\x00\x01\x02\x00\x00\x03", "not a text file"),
     ],

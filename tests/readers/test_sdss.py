@@ -4,15 +4,22 @@ import shutil
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
+from astropy.nddata import Cutout2D
+from astropy.table import Table, vstack
 from astropy.time import Time
+from astropy.wcs import WCS
 
+from lfda_stream import detect_store, ingest_files, trail_table
 from lfda_stream.arrays import CATALOG_OBJECT, INVALID
 from lfda_stream.errors import InputError
+from lfda_stream.params.events import EventParams
 from lfda_stream.params.masks import MaskParams
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.readers.masks import rebuild_mask
-from lfda_stream.simulate import Place, Scan, Sky, write_frame, write_photoobj
+from lfda_stream.simulate import Place, Scan, Sky, add_trail, write_frame, write_photoobj
+from lfda_stream.trails.arcs import Sighting
+from lfda_stream.trails.paths import sdss_frames_crossed
+from lfda_stream.trails.trail import Trail
 from tests.readers.files import read, write_hdus
 
 PLACE, SCAN = Place("g", 2, 12), Scan(run=94)
@@ -144,3 +151,61 @@ def test_the_real_catalogues_mask_lies_on_the_stars(real_data, band):
         light = frame.image[rows, columns] ** 2
         offsets.append((np.average(columns, weights=light) - x[index], np.average(rows, weights=light) - y[index]))
     assert math.hypot(*np.median(offsets, axis=0)) < 0.25  # the wrong origin would give 0.7
+
+
+@pytest.fixture
+def real_field(real_data):
+    """The r frame of field 94-1-12 and its photoObj."""
+    return real_data / "sdss" / "frame-r-000094-1-0012.fits.bz2", real_data / "sdss" / "photoObj-000094-1-0012.fits"
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.parametrize("keep_header", [True, False])
+def test_a_cut_out_keeps_its_mask_and_its_times(real_field, tmp_path, keep_header):
+    path, catalog = real_field
+    [whole], header = read(path), fits.getheader(path)
+    cut = Cutout2D(whole.image, (1299.5, 999.5), (600, 800), wcs=WCS(header))  # from column 900 and row 700
+    header = header if keep_header else fits.Header()
+    header.update(cut.wcs.to_header())
+    fits.writeto(tmp_path / path.stem, cut.data, header, output_verify="ignore")
+    [part] = read(tmp_path / path.stem, catalog=catalog)
+    masked, wanted = part.mask > 0, whole.mask[cut.slices_original] > 0
+    assert (masked & wanted).sum() > 0.9 * (masked | wanted).sum()
+    if keep_header:
+        assert part.info.window(0, 100) == pytest.approx(whole.info.window(700, 800), abs=1e-9)
+        lists = [
+            sdss_frames_crossed(Sighting(Trail(x, y, x + 700, y + 500, 4, 100, 1, "faint"), frame.info), EventParams())
+            for frame, x, y in ((part, 0, 0), (whole, 900, 700))
+        ]
+        assert len(set(lists[0]) & set(lists[1])) > 0.9 * len({*lists[0], *lists[1]})
+
+
+def test_a_binned_frame_is_masked_through_its_wcs_and_warns_of_its_times(real_field, tmp_path):
+    path, catalog = real_field
+    [whole], header = read(path), fits.getheader(path)
+    header.update({key: 2 * header[key] for key in ("CD1_1", "CD1_2", "CD2_1", "CD2_2")}, CRPIX1=513, CRPIX2=373)
+    fits.writeto(tmp_path / path.stem, whole.image[::2, ::2], header, output_verify="ignore")
+    [binned] = read(tmp_path / path.stem, catalog=catalog)
+    assert np.mean(binned.mask[binned.image > 1] > 0) > 0.75
+    assert binned.info.window(5, 6) == pytest.approx(whole.info.window(0, 1488), abs=1e-9)
+    assert "the whole frame's time" in binned.info.warnings
+
+
+@pytest.mark.parametrize("peak_sigma", [1, 5])
+def test_a_trail_that_a_real_catalogue_lists_as_a_chain_is_found_whole(real_field, tmp_path, peak_sigma):
+    path, catalog = real_field
+    pixels, header = fits.getdata(path, header=True)
+    image, truth = add_trail(pixels.astype(np.float32), (0, 300), (2047, 1150), peak=0.027 * peak_sigma)
+    fits.writeto(tmp_path / path.stem, image, header, output_verify="ignore")
+    pieces = write_photoobj(tmp_path / "pieces", [], Place("r"), chains=[truth], chain_mag=(19, 22), chain_step_px=15)
+    needed = ["COLC", "ROWC", "PSFMAG", "PETROTH90", "NOBSERVE", "NDETECT"]
+    tables = [Table({name: fits.getdata(file, 1)[name] for name in needed}) for file in (catalog, pieces)]
+    vstack(tables).write(tmp_path / catalog.name)
+    on_trail = np.linspace([300, 0], [1150, 2047], 500).round().astype(int)
+    assert read(tmp_path / path.stem)[0].mask[*on_trail.T].mean() > 0.9 * CATALOG_OBJECT
+
+    ingest_files(tmp_path / path.stem, tmp_path / "sky.zarr", jobs=1)
+    detect_store(tmp_path / "sky.zarr", jobs=1)
+    [row] = trail_table(tmp_path / "sky.zarr")
+    assert [row[name] for name in ("x1", "y1", "x2", "y2")] == pytest.approx([0, 300, 2047, 1150], abs=3)
+    assert row["flux"] == pytest.approx(truth.flux, rel=0.1)

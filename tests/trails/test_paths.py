@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -40,6 +42,11 @@ def test_no_path_off_the_line_or_at_the_wrong_time():
     assert leads.paths_through(frame_info(Place("i", 3, 20))) == []  # the same sky, 72 s later
     assert Leads([shifted(LEAD, seconds=-250)], PARAMS).paths_through(frame_info(BESIDE)) == []
     assert Leads([], PARAMS).paths_through(frame_info(BESIDE)) == []
+
+
+def test_an_exposure_of_unknown_length_is_followed():
+    lead = LEAD._replace(info=replace(LEAD.info, mjd_end=np.nan))
+    assert len(Leads([lead], PARAMS).paths_through(replace(frame_info(BESIDE), mjd_end=np.nan))) == 1
 
 
 def test_each_object_is_followed_once_and_only_where_it_is_missing():
