@@ -71,8 +71,10 @@ def show(
     check_figure_target(output)
     results = None if source.is_file() else search_settings(Store.open(source), name)
     params = options.read_params(config, settings, results.params if results else None)
-    figure, candidates = show_frame(source, frame, params, results)
+    figure, candidates, skipped = show_frame(source, frame, params, results)
     save_figure(figure, output)
+    if not candidates:
+        click.echo(f"This frame is not searched: {skipped}." if skipped else "No line came near the threshold.")
     for trail in candidates:
         click.echo(repr(trail).strip("<>").replace("Trail", "Line" if trail.rejected_by else "Trail", 1))
     say(f"Wrote {output}")
@@ -130,6 +132,8 @@ def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path
         paths = write_masks(gathered, trails, output, grow_px=grow, progress=progress)
     if gathered.missing:
         say(f"warning: the results are partial: {gathered.missing}.")
+    if strangers := sorted(marks.keys() - {found.trail_id for found in gathered.trails}):
+        say(f"warning: no trail has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
     if stale := sorted(set(output.glob("*.mask.fits")) - set(paths)):
         say(f"warning: {output} also holds {count(len(stale), 'older mask')}, such as {stale[0].name}.")
     left_out = f", leaving out {len(gathered.trails) - len(trails):,} marked false" * bool(verdicts)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from lfda_stream.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Image
+from lfda_stream.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Image, Mask
 from lfda_stream.params import Params
 from lfda_stream.review import pictures
 from lfda_stream.trails.trail import Trail
@@ -53,6 +53,20 @@ def stage_figure(stages: xr.Dataset, candidates: Sequence[Trail], params: Params
     _draw_faint_pass(faint, stages, levelled, ranked, params)
     _draw_paper_pass(bright, stages, "bright")
     _draw_paper_pass(dim, stages, "dim")
+    return figure
+
+
+def skipped_figure(image: Image, mask: Mask, title: str) -> Figure:
+    """Draw a frame that has no stages: its pixels and its mask."""
+    figure = Figure(figsize=(12, 5.5), dpi=130, layout="constrained")
+    figure.suptitle(title, fontsize=14, weight="bold", parse_math=False)
+    pixels, masked = figure.subplots(1, 2)
+    levelled = pictures.level_sky(image, mask)
+    finite = image[np.isfinite(image)]
+    values = f"values from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "no finite value"
+    size = f"{image.shape[1]} x {image.shape[0]} px"
+    draw_picture(pixels, pictures.frame_picture(levelled), image.shape, f"The frame: {size}, {values}")
+    _draw_mask(masked, levelled, mask)
     return figure
 
 
@@ -104,7 +118,7 @@ def _draw_faint_pass(
         axes.set(xticks=[], yticks=[])
 
 
-def _draw_mask(axes: Axes, levelled: Image, mask: Image) -> None:
+def _draw_mask(axes: Axes, levelled: Image, mask: Mask) -> None:
     picture = np.repeat(pictures.frame_picture(levelled, SMALL_SIDE)[..., None] / 255, 3, axis=2)
     keys = []
     for name, (bit, colour) in MASK_COLOURS.items():

@@ -1,25 +1,39 @@
 """Why a frame gave what it gave: its search run again, and drawn."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from lfda_stream.failures import printable
 from lfda_stream.lookup import find_frame, load_frame
 from lfda_stream.params import Params
-from lfda_stream.review.figure import stage_figure
+from lfda_stream.review.figure import skipped_figure, stage_figure
+from lfda_stream.scene.scene import Scene
 from lfda_stream.search import stage_dataset
+from lfda_stream.search.image import reason_to_skip
 from lfda_stream.store.results import Results
 from lfda_stream.trails.trail import Trail
 
 
-def show_frame(source: Path, query: str | None, params: Params, results: Results | None) -> tuple[Figure, list[Trail]]:
-    """The figure of one frame of a FITS file or a store, and its candidates.
+class Shown(NamedTuple):
+    """A frame's figure, and its candidates or why it is not searched."""
+
+    figure: Figure
+    candidates: list[Trail]
+    skipped: str = ""
+
+
+def show_frame(source: Path, query: str | None, params: Params, results: Results | None) -> Shown:
+    """Search and draw one frame of a FITS file or a store.
 
     A trail that was found by following needs other frames, so it is taken from `results`.
     """
     identity, frame = load_frame(source, query, params)
     info = frame.info
+    title = printable(info.source) + f", HDU {info.hdu}" * bool(info.hdu) + f", plane {info.plane}" * bool(info.plane)
+    if skipped := reason_to_skip(Scene(frame.image, frame.mask)):
+        return Shown(skipped_figure(frame.image, frame.mask, f"{title} is not searched: {skipped}"), [], skipped)
     stages = stage_dataset(frame.image, frame.mask, params, nanomaggies=info.nanomaggies)
     columns = {
         str(name).removeprefix("candidate_"): array for name, array in stages.items() if "candidate" in array.dims
@@ -30,5 +44,4 @@ def show_frame(source: Path, query: str | None, params: Params, results: Results
     ]
     if results and (step := results.step(find_frame(results.store, identity).shard, "follow")):
         candidates += [found.trail for found in step.detections() if found.frame_id == identity]
-    title = printable(info.source) + f", HDU {info.hdu}" * bool(info.hdu) + f", plane {info.plane}" * bool(info.plane)
-    return stage_figure(stages, candidates, params, title), candidates
+    return Shown(stage_figure(stages, candidates, params, title), candidates)

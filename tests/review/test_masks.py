@@ -42,11 +42,12 @@ def test_the_wings_of_a_bright_trail_are_masked_too():
 
 def test_trails_marked_false_are_left_out_and_older_masks_are_pointed_out(store, command, tmp_path):
     trail_id = trail_table(store)["trail_id"][0]
-    (tmp_path / "marks.csv").write_text(f"trail_id,verdict\n{trail_id},false\n")
+    (tmp_path / "marks.csv").write_text(f"trail_id,verdict\n{trail_id},false\nmistyped,false\n")
     command("masks", store, "-o", tmp_path / "masks")
     said = command("masks", store, "-o", tmp_path / "masks", "--verdicts", tmp_path / "marks.csv").stderr
     assert "Wrote 4 masks" in said
     assert "1 older mask" in said
+    assert "1 verdict, such as mistyped" in said
 
 
 def test_frames_that_share_a_name_get_a_mask_each(command, tmp_path):

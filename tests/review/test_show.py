@@ -18,7 +18,7 @@ def test_a_frame_of_a_store_is_drawn_with_the_parameters_of_its_results(own_stor
 def test_the_figure_of_a_file_gives_each_passes_verdict_and_each_candidates(tmp_path):
     path = tmp_path / r"$\nonsense$.fits"
     fits.writeto(path, Sky((400, 600)).with_trail((0, 90), (599, 300), peak=0.8).with_bad_column(200, level=3).image)
-    figure, candidates = show_frame(path, None, Params(), None)
+    figure, candidates, _ = show_frame(path, None, Params(), None)
     figure.draw_without_rendering()
     words = " ".join(text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text")))
     [trail] = (candidate for candidate in candidates if not candidate.rejected_by)
@@ -36,9 +36,19 @@ def test_mistakes_are_explained(store, command, tmp_path, frame, output, message
     assert message in command("show", store, frame, "-o", tmp_path / output, status=2).stderr
 
 
-def test_a_blank_frame_says_why_it_was_not_searched(command, tmp_path):
-    fits.writeto(tmp_path / "blank.fits", np.zeros((100, 100)))
-    assert "not searched (blank)" in command("show", tmp_path / "blank.fits", "-o", tmp_path / "a.png", status=2).stderr
+@pytest.mark.parametrize(
+    ("image", "reason"),
+    [
+        (np.zeros((100, 100)), "blank"),
+        (np.full((100, 100), 7, np.uint16), "constant"),
+        (np.full((100, 100), np.nan), "no valid pixels"),
+        (np.arange(300.0).reshape(1, 300), "tiny"),
+    ],
+)
+def test_a_skipped_frame_is_drawn_with_the_reason(command, tmp_path, image, reason):
+    fits.writeto(tmp_path / "odd.fits", image)
+    assert f"not searched: {reason}" in command("show", tmp_path / "odd.fits", "-o", tmp_path / "a.png").stdout
+    assert cv2.imread(str(tmp_path / "a.png")).std() > 10
 
 
 def test_a_trail_that_was_found_by_following_is_shown_too(command, tmp_path):
