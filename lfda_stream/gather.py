@@ -104,8 +104,8 @@ class Gathered:
         return [replace(found, trail=whole.get(found.trail_id, found.trail)) for found in detections]
 
 
-def gather(results: Results, *, rejected: bool = False) -> Gathered:
-    """Collect the trails of all shards and link them into events. `rejected` adds the rejected candidates."""
+def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> Gathered:
+    """Collect the trails of all shards, `linked` into events. `rejected` adds the rejected candidates."""
     searches = Searches.read(results)
     detections = searches.detections(rejected=rejected)
     blind = [found for found in detections if not found.trail.rejected_by]
@@ -116,7 +116,7 @@ def gather(results: Results, *, rejected: bool = False) -> Gathered:
             detections += step.detections(rejected=rejected)
         else:
             unfollowed.append(leads.shard)
-    detections = _linked(_in_order(detections), results.params.events)
+    detections = _linked(_in_order(detections), results.params.events) if linked else _in_order(detections)
     counts = sum((Counter(step.counts) for step in searches.steps.values()), Counter[str]())
     followed_only = {d.frame_id for d in detections if not d.trail.rejected_by} - {d.frame_id for d in blind}
     counts.update(trails=len(followed_only), none=-len(followed_only))

@@ -60,7 +60,7 @@ def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
 
 def gather_if_any(store: Store, name: str | None) -> Gathered | None:
     """The results that `name` means; None if none is asked for and the store has none."""
-    return gather(Results.open(store, name)) if name or result_names(store) else None
+    return gather(Results.open(store, name), linked=False) if name or result_names(store) else None
 
 
 def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:

@@ -1,6 +1,8 @@
 """Spreading tasks over the cores, such that one bad task, or a dead worker, does not stop the others."""
 
+import atexit
 import contextlib
+import gc
 import itertools
 import os
 import signal
@@ -132,6 +134,17 @@ def _attempt(function: Callable[[T], R], task: T) -> R | Failure:
         return Failure.from_error(task.path, error)
 
 
+def _attempt_in_worker(function: Callable[[T], R], task: T) -> R | Failure:
+    modules = len(sys.modules)
+    result = _attempt(function, task)
+    if len(sys.modules) > modules or not gc.isenabled():
+        # loky collects garbage every second. Walking all that numba and scipy define would take a twentieth of it.
+        gc.collect()
+        gc.freeze()
+        gc.enable()
+    return result
+
+
 def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Iterator[R | Failure]:
     import joblib
 
@@ -141,7 +154,7 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
         results = None
         try:
             with _interrupts_held():
-                results = pool(joblib.delayed(_attempt)(function, task) for task in tasks)
+                results = pool(joblib.delayed(_attempt_in_worker)(function, task) for task in tasks)
             for result in results:  # noqa: UP028 (`yield from` would close `results` before the filter below is set)
                 yield result
         finally:
@@ -166,6 +179,8 @@ def _interrupts_held() -> Iterator[None]:
 def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends its workers
     hold_threads_to_one()
+    gc.disable()  # until the first task has made its imports, which leave little garbage
+    atexit.register(os._exit, 0)  # the parent waits for its workers, and they have nothing to tidy
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 

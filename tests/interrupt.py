@@ -15,6 +15,7 @@ HARMS = {
 }
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts background jobs with it ignored
     harm, step = HARMS[sys.argv.pop(1)], int(sys.argv.pop(1))
     console._Lines.__call__ = lambda self, activity, done, total: done == step and harm()
     main()

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from dataclasses import dataclass
@@ -39,6 +40,16 @@ def test_groups_of_one_task_go_to_workers_that_have_one_thread():
     results = {key: list(values) for key, values in run_groups(threads_and_process, groups, jobs=2)}
     assert [len(values) for values in results.values()] == [0, 1] * 3
     assert all(values[0][:2] == (1, 1) and values[0][2] != os.getpid() for values in results.values() if values)
+
+
+def collector_state(task):
+    return os.getpid(), gc.isenabled() and gc.get_freeze_count() > 0
+
+
+def test_workers_collect_garbage_after_their_first_task_but_not_among_their_imports():
+    states = list(run_tasks(collector_state, [Task("a")] * 6, jobs=2))
+    last_of_each = {pid: state for pid, state in states if [other for other, _ in states].count(pid) > 1}
+    assert set(last_of_each.values()) == {True}
 
 
 def test_the_default_is_the_cores_that_the_scheduler_granted(monkeypatch):
