@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from lfda_stream import kernel_cache
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.follow import follow, pending_leads
@@ -14,6 +15,7 @@ from lfda_stream.store.results import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, drop_pixels, read_shard
 from lfda_stream.trails.detection import describe
+from lfda_stream.user_paths import quoted
 from lfda_stream.wording import count, outcome_lines
 from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
@@ -105,10 +107,10 @@ def detect_store(
         _stream(results, shards, keep, summary, jobs, progress)
     if shard is None:
         summary.failures += follow(results, pending_leads(results), jobs, progress)
-        gathered = gather(results)
+        gathered = gather(results, linked=False)
         summary.outcomes, summary.trails = gathered.counts, len(gathered.trails)
         if waiting := len(opened.shards()) - len(shards):
-            remedy = f"run `lfda-stream ingest -o {store}`, then this command again"
+            remedy = f"run `lfda-stream ingest -o {quoted(store)}`, then this command again"
             summary.notes.append(
                 f"warning: the results are partial, with {count(waiting, 'shard')} to ingest: {remedy}."
             )
@@ -127,7 +129,7 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
         return [shard]
     shards = [shard for shard in store.shards() if keep == "trails" or store.is_ingested(shard)]
     if not shards:
-        remedy = f"Run `lfda-stream ingest -o {store.path}`, or `lfda-stream pbs` on a cluster."
+        remedy = f"Run `lfda-stream ingest -o {quoted(store.path)}`, or `lfda-stream pbs` on a cluster."
         raise InputError(f"{store.path} has no ingested shard yet. {remedy}")
     return shards
 
@@ -205,6 +207,8 @@ def _search_frame(task: _FrameTask) -> Found:
 
 def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:
     todo = dict(_unfinished(results, shards, summary.failures))
+    if any(todo.values()):
+        kernel_cache.compile_once(progress)
     tick = ticker(progress, "Searching", sum(todo.values()))
     works = _prepare(results, todo, summary.failures, jobs)
     for work, searched in run_groups(_search_frame, ((work, work.tasks) for work in works), jobs):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from lfda_stream import kernel_cache
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.gather import Gathered, Leads, Searches, assign_leads
@@ -53,6 +54,8 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
             except InputError as error:
                 failures.append(Failure.from_error(str(results.store.shard_path(leads.shard)), error))
 
+    if pending:
+        kernel_cache.compile_once(progress)
     tick = ticker(progress, "Following, by shard", len(pending))
     for leads, measured in run_groups(_measure_paths, with_tasks(), jobs):
         found = Found()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lfda_stream import wording
+from lfda_stream import kernel_cache, wording
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.params import Params
@@ -17,6 +17,7 @@ from lfda_stream.planning.assign import fingerprint, plan_files
 from lfda_stream.planning.estimate import Estimate, estimate
 from lfda_stream.planning.inputs import Inputs
 from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.sdss import find_photoobj, parse_name
 from lfda_stream.readers.text import unreadable
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 from lfda_stream.store.selection import Choice, Selection
@@ -170,6 +171,8 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
     """Ingest those of some planned shards that are not finished, and count them in `summary`."""
     store.sweep()
     todo = left = [shard for shard in shards if not store.is_ingested(shard)]
+    if todo and kernel_cache.is_cold() and any(_lacks_catalog(store.plan(shard)) for shard in todo):
+        kernel_cache.compile_once(progress)
     while left:
         try:
             _build(store, left, jobs, ticker(progress, "Ingesting", sum(len(store.plan(s).paths) for s in left)))
@@ -181,6 +184,14 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
     store.sweep()
     for finished in filter(None, map(store.summary, todo)):
         summary.add(finished)
+
+
+def _lacks_catalog(plan: ShardPlan) -> bool:
+    """Whether sources will have to be found in some image, which is the only use that an ingest has for the kernels."""
+    if plan.options["catalog"]:
+        return plan.options["catalog"] == "none"
+    paths = map(Path, plan.paths)
+    return not all((name := parse_name(path.name)) and find_photoobj(path, name, None) for path in paths)
 
 
 def _read_options(catalog: StrPath | None, columns: str | None, hdu: int | str | None) -> ReadOptions:

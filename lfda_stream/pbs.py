@@ -18,6 +18,7 @@ from lfda_stream.errors import InputError
 from lfda_stream.follow import pending_leads
 from lfda_stream.gather import Searches
 from lfda_stream.store.results import Results
+from lfda_stream.user_paths import quoted
 from lfda_stream.wording import runs
 
 SUBMIT_SCRIPT = "submit.sh"
@@ -68,7 +69,7 @@ class Campaign:
         table = Job(
             name="table",
             purpose="checks every shard, and writes the table or names what is missing",
-            arguments=f"trails {self._where} --complete -o {shlex.quote(str(self.table))}",
+            arguments=f"trails {self._where} --complete -o {quoted(self.table)}",
             elements=0,
             after=following[-1:] or arrays,
         )
@@ -96,9 +97,7 @@ class Campaign:
         """Run the script that `write` gave, and give what it says."""
         script, program = self.folder / SUBMIT_SCRIPT, self.dialect.program.split()[0]
         if not shutil.which(program):
-            remedy = (
-                f"Run `bash {shlex.quote(str(script))}` on the cluster's login node, or choose another --scheduler."
-            )
+            remedy = f"Run `bash {quoted(script)}` on the cluster's login node, or choose another --scheduler."
             raise InputError(f"The scripts are written, but there is no `{program}` here to submit them. {remedy}")
         self.results.claimed()
         done = subprocess.run(
@@ -114,7 +113,7 @@ class Campaign:
 
     @property
     def _where(self) -> str:
-        return f"{shlex.quote(str(self.results.store.path))} --name {self.results.name}"
+        return f"{quoted(self.results.store.path)} --name {self.results.name}"
 
     @property
     def _workers(self) -> str:

@@ -1,7 +1,6 @@
 """The commands for a cluster."""
 
 import dataclasses
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, say, show_progress
 from lfda_stream.cluster.schedulers import DIALECTS, Resources, parse_memory, parse_walltime
 from lfda_stream.params import Params
+from lfda_stream.user_paths import quoted
 
 _COUNT = click.IntRange(min=1)
 
@@ -65,8 +65,8 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
     shards = [shard for job in jobs for shard in job.shards]
     todo = f"To search: {count(len(shards), 'shard')} ({shard_list(shards)})" if shards else "Every shard is searched"
     say(f"{todo}. Wrote {', '.join(f'{job.name}.sh' for job in jobs)} in {output}.")
-    say(campaign.submit() if submit else f"Submit with `bash {shlex.quote(str(script))}`, or add --submit.")
-    say(f"The last job writes {campaign.table}. `lfda-stream status {shlex.quote(str(store))}` shows the progress.")
+    say(campaign.submit() if submit else f"Submit with `bash {quoted(script)}`, or add --submit.")
+    say(f"The last job writes {campaign.table}. `lfda-stream status {quoted(store)}` shows the progress.")
 
 
 def _resources(asked: dict[str, Any]) -> Resources:

@@ -9,6 +9,7 @@ from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, show_progress
 from lfda_stream.errors import InputError
 from lfda_stream.params import Params
+from lfda_stream.user_paths import quoted
 
 _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 
@@ -60,7 +61,8 @@ def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | 
             summary = ingest_files(inputs, store, jobs=jobs, progress=progress, **choices)
         else:
             summary = ingest_planned(store, shard, jobs, progress)
-    next_step = f"\nNext: `lfda-stream pbs {store} -o jobs` on a cluster, or `lfda-stream ingest -o {store}` here."
+    where = quoted(store)
+    next_step = f"\nNext: `lfda-stream pbs {where} -o jobs` on a cluster, or `lfda-stream ingest -o {where}` here."
     finish(f"{summary}{next_step * choices['plan']}", summary.failures)
 
 
@@ -104,7 +106,7 @@ def detect(store: Path, output: Path | None, **choices: Any) -> None:
     if output:
         write_trails(gather(Results.open(opened, summary.name)), output)
     elif choices["shard"] is None:
-        summary.notes.append(f"For the table: lfda-stream trails {store} --name {summary.name} -o trails.csv")
+        summary.notes.append(f"For the table: lfda-stream trails {quoted(store)} --name {summary.name} -o trails.csv")
     finish(summary, summary.failures)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.errors import InputError
+from lfda_stream.user_paths import quoted
 
 MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
@@ -144,7 +145,7 @@ def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Itera
 def damaged(path: Path, fault: str) -> InputError:
     """The error for a file of a shard that is lost or changed."""
     shard = next((folder for folder in path.parents if folder.parent.name == "shards"), path.parent)
-    remedy = f"Restore it from a copy, or remove {shard} and run `lfda-stream ingest -o {shard.parent.parent}`."
+    remedy = f"Restore it from a copy, or remove {shard} and run `lfda-stream ingest -o {quoted(shard.parent.parent)}`."
     return InputError(f"The store is damaged: {path} {fault}. {remedy}", "damaged store")
 
 

@@ -37,6 +37,7 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     xarray.Dataset
         ``image`` and ``mask`` along ``(frame, y, x)``. ``sel`` works on ``frame_id``, ``source``, ``band``, ``run``,
         ``camcol`` and ``field``, alone or together, and keeps the ``frame`` axis unless it is given one ``frame_id``.
+        These labels are the index of ``to_dataframe()``; ``reset_index()`` makes them columns.
         Reading a missing or damaged chunk raises an `InputError`.
 
     Examples
@@ -137,6 +138,12 @@ class FrameIndex(xarray.Index):
             raise KeyError(f"no frame has {labels}")
         just_one = any(np.isscalar(labels.get(name)) for name in ("frame", "frame_id"))
         return indexing.IndexSelResult({"frame": chosen[0] if just_one else chosen})
+
+    def join(self, other: "FrameIndex", how: Any = "inner") -> "FrameIndex":
+        raise ValueError(
+            "These selections hold different frames, which cannot be aligned. "
+            "Combine single frames, such as a[0] - b[0], or plain arrays, such as a - b.values."
+        )
 
     def equals(self, other: xarray.Index, *, exclude: Any = None) -> bool:
         return isinstance(other, FrameIndex) and np.array_equal(self._columns["frame_id"], other._columns["frame_id"])

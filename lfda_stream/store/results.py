@@ -27,6 +27,7 @@ from lfda_stream.store.root import METADATA, Store, read_attributes
 from lfda_stream.trails.classify import Classification
 from lfda_stream.trails.detection import Detection
 from lfda_stream.trails.trail import Curve, Trail
+from lfda_stream.user_paths import quoted
 
 METHODS: Final = ("full", "paper")
 _CURVES: Final = ("profile", "light_curve")
@@ -103,7 +104,7 @@ class Results:
         """The set with this name; by default the only one there is, else ``full``."""
         names = result_names(store)
         if not names:
-            raise InputError(f"{store.path} has no results yet. Run `lfda-stream detect {store.path}` first.")
+            raise InputError(f"{store.path} has no results yet. Run `lfda-stream detect {quoted(store.path)}` first.")
         name = name or (names[0] if len(names) == 1 else "full")
         if name not in names:
             raise InputError(f"{store.path} has no results named '{name}'. Give --name, one of: {', '.join(names)}.")
@@ -135,7 +136,8 @@ class Results:
         if changes := [f"{key} was {theirs[key]}, not {ours[key]}" for key in ours if theirs[key] != ours[key]]:
             raise InputError(
                 f"The results '{self.name}' in {self.store.path} have other parameters: {'; '.join(changes)}. "
-                "Keep both by giving another --name, or replace them with `detect --overwrite`.",
+                "Give the same --method, --config and --set to go on with them, another --name to keep both, "
+                "or `detect --overwrite` to replace them.",
                 "other parameters",
             )
         return stored

@@ -11,7 +11,7 @@ from typing import Any, Final
 from lfda_stream import atomic
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
-from lfda_stream.user_paths import user_path
+from lfda_stream.user_paths import quoted, user_path
 
 FORMAT: Final = 1
 METADATA: Final = "zarr.json"
@@ -61,7 +61,9 @@ class Store:
         """An existing store, or an `InputError` that says what `path` is instead."""
         store = cls(user_path(path).absolute())
         if not store.path.exists():
-            raise InputError(f"There is no store at {path}. Make one with `lfda-stream ingest INPUT -o {path}`.")
+            raise InputError(
+                f"There is no store at {path}. Make one with `lfda-stream ingest INPUT -o {quoted(path)}`."
+            )
         try:
             version = int(read_attributes(store.path)["lfda_stream_format"])
         except PermissionError as error:
@@ -137,7 +139,7 @@ class Store:
         folder = self.shard_path(shard)
         if not self.is_ingested(shard):
             return None
-        with _parsing(folder, f"Remove {folder} and run `lfda-stream ingest -o {self.path}`."):
+        with _parsing(folder, f"Remove {folder} and run `lfda-stream ingest -o {quoted(self.path)}`."):
             values = read_attributes(folder)
             values["failures"] = [Failure(**failure) for failure in values["failures"]]
             return ShardSummary(**values)

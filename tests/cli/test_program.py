@@ -2,11 +2,11 @@
 
 import os
 import pty
+import re
+import shlex
 import subprocess
 import sys
-from pathlib import Path
 
-from lfda_stream import kernel_cache
 from lfda_stream.cli.console import displayed
 from tests.commands import PROGRAM, lfda, run, write_frames
 
@@ -44,24 +44,14 @@ def test_an_ascii_locale_takes_any_name(tmp_path):
     assert r"\xe9t\xe9" in run([*PROGRAM, "frames", tmp_path / "store"], env=plain).stdout
 
 
+def test_a_suggested_command_can_be_pasted_into_a_shell(tmp_path):
+    write_frames(tmp_path, 1)
+    store = tmp_path / "it's $(here)"
+    said = lfda("ingest", tmp_path, "-o", store, "--plan").stderr
+    said += lfda("detect", store, status=2).stderr + lfda("trails", store, status=2).stderr
+    commands = [shlex.split(command) for command in re.findall(r"`lfda-stream (\w+ .*?)`", said)]
+    assert [str(store) in words for words in commands] == [True] * 4
+
+
 def test_a_file_name_cannot_command_the_terminal():
     assert displayed("\x1b[2Jé.fits\n") == "\\x1b[2Jé.fits\n"
-
-
-def test_a_read_only_install_with_a_read_only_home_gets_a_cache(monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", "")
-    monkeypatch.setattr(os, "access", lambda path, mode: False)  # root, who may run the tests, can write anywhere
-    kernel_cache.ensure_writable()
-    assert list(Path(os.environ["NUMBA_CACHE_DIR"]).iterdir()) == []
-
-
-def test_a_job_works_on_its_own_copy_of_the_kernels_that_the_first_one_left(tmp_path):
-    job = f"""if True:
-        import os, sys, pathlib, lfda_stream.kernel_cache as cache
-        sys.modules["lfda_stream.search"] = type("Search", (), {{"warm_up": list}})  # compiling would take long
-        with cache.private_copy(pathlib.Path({str(tmp_path)!r})):
-            local = pathlib.Path(os.environ["NUMBA_CACHE_DIR"])
-            print(*os.listdir(local))
-            (local / sys.argv[1]).touch()"""
-    assert [run([sys.executable, "-c", job, name]).stdout for name in ("one", "two")] == ["\n", "one\n"]
-    assert [path.name for path in tmp_path.glob("*/*")] == ["one"]

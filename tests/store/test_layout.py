@@ -107,6 +107,12 @@ class TestOpenStore:
         with pytest.raises(KeyError, match="no frame"):
             sky.sel(band="z")
 
+    def test_says_how_to_combine_different_frames(self, sky):
+        a, b = (sky.sel(field=field).image for field in (11, 12))
+        with pytest.raises(ValueError, match="different frames"):
+            a - b
+        assert np.array_equal(a[0] - b[0], (a - b.values)[0])
+
     def test_gives_its_labels_to_pandas(self, sky):
         table = sky.image.max(["y", "x"]).to_dataframe().reset_index()
         assert (list(table["field"]), list(table["band"])) == ([11, 12, 13, 14, 15], ["r"] * 5)
