@@ -9,7 +9,7 @@ from lfda_stream import wording
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.store.results import Results, result_names
-from lfda_stream.store.root import Store
+from lfda_stream.store.root import ShardSummary, Store
 from lfda_stream.wording import count
 
 _MOST_EXAMPLES = 5
@@ -17,13 +17,27 @@ _MOST_EXAMPLES = 5
 
 @dataclass
 class SearchStatus:
-    """The state of one set of results, as the blind search left it."""
+    """The state of one set of results, with the outcomes of its blind search."""
 
     method: str
     shards: int = 0
     outcomes: Counter[str] = field(default_factory=Counter)
     failures: list[Failure] = field(default_factory=list)
     unsearched: list[int] = field(default_factory=list)
+    unfollowed: list[int] = field(default_factory=list)  # handed trails on a cluster, and not yet followed
+
+    def add(self, results: Results, shard: int, summary: ShardSummary | None) -> None:
+        """Count a shard, whose ingest ended with `summary`."""
+        if not (summary and (step := results.step(shard, "search", summary.stamp))):
+            self.unsearched.append(shard)
+            return
+        self.shards += 1
+        self.outcomes.update(step.counts)
+        self.failures += step.failures
+        if followed := results.step(shard, "follow"):
+            self.failures += followed.failures
+        elif results.step(shard, "leads"):
+            self.unfollowed.append(shard)
 
 
 @dataclass
@@ -53,7 +67,11 @@ class Status:
             "results": {
                 name: {
                     "method": search.method,
-                    "shards": {"searched": search.shards, "not_searched": search.unsearched},
+                    "shards": {
+                        "searched": search.shards,
+                        "not_searched": search.unsearched,
+                        "not_followed": search.unfollowed,
+                    },
                     "frames": {"searched": search.outcomes.total()} | {k: search.outcomes[k] for k in wording.OUTCOMES},
                     "failures": _grouped(search.failures),
                 }
@@ -78,6 +96,7 @@ class Status:
             yield f"Searched: {done}, as '{name}' (method {search.method})"
             yield from _indented(wording.outcome_lines(search.outcomes))
             yield from _to_do(search.unsearched)
+            yield from _to_do(search.unfollowed, "follow")
             yield from _failure_lines(search.failures)
         if not self.searches:
             yield "Searched: 0 shards, 0 frames"
@@ -108,15 +127,7 @@ def read_status(store: Store) -> Status:
             for warning, sources in summary.warnings.items():
                 status.warnings.setdefault(warning, []).extend(sources)
         for results in sets:
-            search = status.searches[results.name]
-            if summary and (step := results.step(shard, "search", summary.stamp)):
-                search.shards += 1
-                search.outcomes.update(step.counts)
-                search.failures += step.failures
-                if followed := results.step(shard, "follow"):
-                    search.failures += followed.failures
-            else:
-                search.unsearched.append(shard)
+            status.searches[results.name].add(results, shard, summary)
     status.failures = list(failures.values())
     return status
 
@@ -132,9 +143,9 @@ def _indented(lines: Iterator[str]) -> Iterator[str]:
     return (f"  {line}" for line in lines)
 
 
-def _to_do(shards: list[int]) -> Iterator[str]:
+def _to_do(shards: list[int], verb: str = "do") -> Iterator[str]:
     if shards:
-        yield f"  Shards still to do: {wording.shard_list(shards)}"
+        yield f"  Shards still to {verb}: {wording.shard_list(shards)}"
 
 
 def _failure_lines(failures: list[Failure]) -> Iterator[str]:

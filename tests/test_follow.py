@@ -51,8 +51,10 @@ def test_the_steps_of_a_cluster_give_the_same_table_even_after_a_lost_element(ar
             lfda("detect", tmp_path, "--shard", shard, "--keep", "trails")
         assert "not followed" in lfda("trails", tmp_path, "--complete", status=1).stderr
         lfda("follow", tmp_path, "--hand-out")
+        assert "Shards still to follow" in lfda("status", tmp_path).stdout
         for part in range(2):
             lfda("follow", tmp_path, "--part", part, "--parts", 2)
+    assert "still to" not in lfda("status", tmp_path).stdout
     lfda("trails", tmp_path, "--complete")
     assert tables(tmp_path) == tables(local)
 

@@ -11,6 +11,8 @@ import numpy as np
 from lfda_stream import atomic
 from lfda_stream.errors import InputError
 from lfda_stream.frame import UNKNOWN
+from lfda_stream.readers.fits import FitsFile
+from lfda_stream.readers.pixels import is_image
 from lfda_stream.trails.table import Column, Row
 
 if TYPE_CHECKING:
@@ -27,6 +29,8 @@ def check_target(path: Path, *, regions: bool = True) -> None:
         raise InputError(f"The extension of {path} picks the table's format. End it in one of: {', '.join(known)}.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file for the table.")
+    if path.suffix.lower() == ".fits" and path.is_file() and _holds_image(path):
+        raise InputError(f"{path} holds an image, which the table would replace. Give the table another name.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic.staging(path.parent, "probe"):
@@ -64,6 +68,14 @@ def to_astropy(columns: list[Column], rows: Iterable[Row]) -> "Table":
             format=column.format or None,
         )
     return table
+
+
+def _holds_image(path: Path) -> bool:
+    try:
+        with FitsFile(path) as file:
+            return any(map(is_image, file.hdus))
+    except InputError:
+        return False
 
 
 def _csv_cell(value: Any, column: Column) -> str:

@@ -30,6 +30,16 @@ def test_no_cell_of_a_csv_is_a_formula(store):
         assert not any(re.match(r"[=+@]|-[^\d]", cell) for row in table for cell in row.values())
 
 
+def test_a_table_replaces_a_table_but_never_an_image(store, tmp_path):
+    image = write_image(tmp_path / "image.fits", small_sky(1).image)
+    before = image.read_bytes()
+    assert "holds an image" in lfda("trails", store, "-o", image, status=2).stderr
+    assert image.read_bytes() == before
+    for command in ("trails", "frames"):
+        lfda(command, store, "-o", tmp_path / "table.fits")
+    assert "outcome" in Table.read(tmp_path / "table.fits").colnames
+
+
 def test_unknown_values_are_empty(store):
     row = rows("trails", store)[0]
     assert {row[name] for name in ("run", "band", "ra1", "mjd_start", "mag_per_arcsec", "distance_km")} == {""}
