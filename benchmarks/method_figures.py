@@ -35,8 +35,9 @@ def draw_faint_pass() -> None:
     layer.set(title="Sources masked, sky removed", xticks=[], yticks=[], facecolor="tab:orange")
     space = steps.faint_radon.sel(radon_r=slice(-600, 1600)).coarsen(radon_r=3, boundary="trim").max()
     radon.pcolormesh(np.degrees(space.radon_theta), space.radon_r, space.T, vmin=2, vmax=8, cmap="magma_r")
-    peak = space.where(space == space.max(), drop=True)
-    radon.plot(np.degrees(peak.radon_theta), peak.radon_r, "o", ms=14, mfc="none", color="tab:blue")
+    theta = math.atan2(trail.y2 - trail.y1, trail.x2 - trail.x1) + math.pi / 2
+    r = trail.x1 * math.cos(theta) + trail.y1 * math.sin(theta)
+    radon.plot(math.degrees(theta), r, "o", ms=14, mfc="none", color="tab:blue")
     radon.set(title="S/N of each line", xlabel="theta, degrees", ylabel="r, px")
     profile.step(trail.profile.position, trail.profile.value / sky.noise, where="mid", color="black", lw=0.8)
     profile.set(title=f"Measured: S/N {trail.snr:.0f}", xlabel="px across", ylabel="sigma", xlim=(-20, 20))

@@ -145,7 +145,7 @@ SIMULATE = f"import runpy, sys, pathlib; runpy.run_path({__file__!r})['simulate'
 def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     store, few = scratch / "sky.zarr", len(frames)
     laps = max(2, math.ceil((80 if quick else 200) / few))
-    many, folders = laps * few, repeat(frames, 2 * laps, scratch / "laps")
+    many, folders = laps * few, repeat(frames, laps if quick else 2 * laps, scratch / "laps")
     inputs = {1: frames[:1], few: folders[:1], many: folders[:laps]}
     pipeline(inputs[1], store, 1)  # compiles the kernels
     one = pipeline(inputs[1], store, 1)

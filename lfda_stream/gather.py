@@ -12,6 +12,7 @@ from lfda_stream.failures import Failure
 from lfda_stream.frame import SECONDS_PER_DAY
 from lfda_stream.params.events import EventParams
 from lfda_stream.store.results import Results, Step, digest
+from lfda_stream.trails.classify import Classification
 from lfda_stream.trails.detection import Detection
 from lfda_stream.wording import count, shard_list
 
@@ -141,7 +142,12 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
         return detections
     links = link([found.sighting for found in trails], params)
     joined = {
-        found.trail_id: replace(found, event_id=trails[first].trail_id, fixed=bool(fixed))
+        found.trail_id: replace(_as_fixed(found) if fixed else found, event_id=trails[first].trail_id)
         for found, first, fixed in zip(trails, links.event, links.fixed, strict=True)
     }
     return [joined.get(found.trail_id, found) for found in detections]
+
+
+def _as_fixed(found: Detection) -> Detection:
+    """What does not move is neither a satellite nor a meteor, and has no distance from its defocus."""
+    return replace(found, fixed=True, classification=Classification())

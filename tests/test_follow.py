@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from lfda_stream.simulate import Place, Run
+from lfda_stream.simulate import Place, Run, Scan, Sky, write_frame
 from tests.commands import lfda, rows, tables
 
 # Bright enough in r for a blind search, and too faint for one in the noisier z band.
@@ -78,3 +78,13 @@ def test_the_real_u_and_z_trails_are_one_event(real_data, tmp_path):
     lfda("detect", tmp_path)
     first, second = rows("trails", tmp_path)
     assert first["event_id"] == second["event_id"] == first["trail_id"]
+
+
+def test_a_stretch_of_sky_that_is_lit_on_two_nights_is_fixed_and_of_no_kind(tmp_path):
+    sky = Sky((400, 500)).with_stars(60).with_trail((0, 50), (499, 330), peak=10)
+    for night in (1, 2):
+        write_frame(tmp_path, sky, scan=Scan(run=night, start_tai=4.6e9 + 86_400 * night), compress=False)
+    lfda("ingest", tmp_path, "-o", tmp_path / "sky.zarr")
+    lfda("detect", tmp_path / "sky.zarr")
+    trails = rows("trails", tmp_path / "sky.zarr")
+    assert [("fixed" in row["flags"], row["kind"]) for row in trails] == [(True, "unknown")] * 2

@@ -100,6 +100,8 @@ def crossed(store: Path, output: Path | None, name: str | None) -> None:
     lacking = frames_to_fetch(gathered).items()
     rows = (frame._asdict() | {"source": frame.file_name, "event_ids": "|".join(events)} for frame, events in lacking)
     _write(output, FETCH_COLUMNS, rows)
+    if not lacking:
+        say("No trail leads to a frame that the store lacks. Only SDSS frames can be predicted.")
     _warn_if_partial(gathered)
 
 

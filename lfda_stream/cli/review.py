@@ -63,6 +63,7 @@ def show(
     FRAME is a frame_id, or a part of a file's name that fits one frame. The search is run again by the full method,
     with the parameters of the store's results unless --config or --set change them.
     """
+    from lfda_stream.kernel_cache import compile_once
     from lfda_stream.review.plots import check_figure_target, save_figure
     from lfda_stream.review.settings import search_settings
     from lfda_stream.review.show import show_frame
@@ -71,6 +72,8 @@ def show(
     check_figure_target(output)
     results = None if source.is_file() else search_settings(Store.open(source), name)
     params = options.read_params(config, settings, results.params if results else None)
+    with show_progress() as progress:
+        compile_once(progress)
     figure, candidates, skipped = show_frame(source, frame, params, results)
     save_figure(figure, output)
     if not candidates:

@@ -14,6 +14,7 @@ from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Image, Vector
 from lfda_stream.errors import InputError
 from lfda_stream.failures import Failure
 from lfda_stream.frame import Frame
+from lfda_stream.kernel_cache import compile_once
 from lfda_stream.params import Params
 from lfda_stream.review.settings import search_settings
 from lfda_stream.search.findings import Findings
@@ -96,6 +97,7 @@ def measure_completeness(
     tasks = [
         _Trial(frame, results, cases, (seed, number)) for number, frame in zip(range(trials), frames, strict=False)
     ]
+    compile_once(progress)
     done = list(counted(run_tasks(_run_trial, tasks, count_jobs(jobs)), ticker(progress, "Injecting", trials)))
     failures = sorted({outcome.message for outcome in done if isinstance(outcome, Failure)})
     outcomes = np.array([outcome for outcome in done if not isinstance(outcome, Failure)])

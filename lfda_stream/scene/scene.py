@@ -1,7 +1,5 @@
 """One image, and everything that the passes, the measurement and the vetting share about it."""
 
-import math
-
 import cv2
 import numpy as np
 
@@ -64,15 +62,9 @@ class Scene:
         return measure_seeing(self.image, *self._binned)
 
     @lazy
-    def _sky_cells(self) -> Image:
-        return sky.broad_sky(self.binned, self.valid)
-
-    @lazy
     def flat(self) -> Image:
         """The image binned by two, without its broad sky."""
-        flat = sky.enlarge(self._sky_cells, sky.BROAD_CELL, self.binned.shape)
-        np.subtract(self.binned, flat, out=flat)
-        return np.multiply(flat, self.valid, out=flat)
+        return sky.without_broad_sky(self.binned, self.valid)
 
     @lazy
     def sources(self) -> Sources:
@@ -102,16 +94,12 @@ class Scene:
 
     def in_sigma(self, tile: Tile) -> Image:
         """The unbinned pixels of a tile above the broad sky, in units of their noise."""
-        pixels, scale = self.image[tile], 1 / (2 * sky.BROAD_CELL)
-        to_cells = np.array(
-            [[scale, 0, (tile[1].start + 4) * scale - 0.5], [0, scale, (tile[0].start + 4) * scale - 0.5]]
+        pixels = self.image[tile]
+        bins = tuple(
+            slice(cut.start // 2, cut.start // 2 + size // 2) for cut, size in zip(tile, pixels.shape, strict=True)
         )
-        coarse = tuple(math.ceil(size / 8) for size in pixels.shape[::-1])
-        flags = cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
-        cells = cv2.warpAffine(
-            self._sky_cells, to_cells * [8, 8, 1], coarse, flags=flags, borderMode=cv2.BORDER_REPLICATE
-        )
-        above = pixels - sky.enlarge(cells * self._unit + self.level, 8, pixels.shape)
+        above = sky.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
+        np.subtract(pixels, above, out=above)
         return np.multiply(above, np.float32(1 / self._unit), out=above)
 
 

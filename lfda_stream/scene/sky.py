@@ -9,7 +9,6 @@ from numba import njit
 from lfda_stream.arrays import INVALID, Flags, Image, Mask, Vector
 
 MAD_TO_SIGMA = 1.4826
-BROAD_CELL = 32
 BRIGHTEST = 1e8  # in units of the noise; keeps squares inside float32
 
 
@@ -128,10 +127,34 @@ def _near_middle(values: Vector) -> float:
     return float(best)
 
 
-def broad_sky(binned: Image, valid: Flags) -> Image:
-    """The sky in cells of `BROAD_CELL` bins, smooth over 300 px, which even the widest trail leaves alone."""
-    medians = _cell_medians(binned, valid, BROAD_CELL, 4, False)
-    return cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5)
+def without_broad_sky(binned: Image, valid: Flags) -> Image:
+    """Subtract the sky on scales of 300 px and more, which even the widest trail leaves alone."""
+    cell = 32
+    medians = _cell_medians(binned, valid, cell, 4, False)
+    # A running median cuts the top off a steep vignette, and what it left would pass for one huge source.
+    if np.isfinite(medians).any() and np.ptp(np.nanquantile(medians, [0.25, 0.75])) > 2:
+        binned = binned - _polynomial(medians, cell, binned.shape)
+        medians = _cell_medians(binned, valid, cell, 4, False)
+    flat = enlarge(cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5), cell, binned.shape)
+    np.subtract(binned, flat, out=flat)
+    return np.multiply(flat, valid, out=flat)
+
+
+def _polynomial(cells: Image, cell: int, shape: tuple[int, ...]) -> Image:
+    """The surface, of up to the fourth degree in x and in y, that fits the cells with the least absolute residuals."""
+    at_cells, at_bins = [], []
+    for size in shape:
+        starts = np.arange(0, size, cell)
+        centres, terms = (starts + np.minimum(starts + cell, size) - 4) / 2, min(5, len(starts) // 2 + 2, len(starts))
+        at_cells.append(np.vander(2 * centres / size - 1, terms))
+        at_bins.append(np.vander(2 * np.arange(size, dtype=np.float32) / size - 1, terms))
+    known = np.isfinite(cells.ravel())
+    design, values, trust = np.kron(*at_cells)[known], cells.ravel()[known], np.ones(known.sum())
+    for _ in range(4):
+        amounts = np.linalg.lstsq(design * trust[:, None], values * trust, rcond=1e-4)[0]
+        trust = (np.abs(values - design @ amounts) + 0.2) ** -0.5
+    down, across = (powers.astype(np.float32) for powers in at_bins)
+    return down @ amounts.reshape(down.shape[1], -1).astype(np.float32) @ across.T
 
 
 def local_sky(value: Image, weight: Image) -> Image:

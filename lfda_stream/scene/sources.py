@@ -11,6 +11,7 @@ from lfda_stream.arrays import Flags, Image, Vector
 from lfda_stream.scene import sky
 
 MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
+WIDEST_CORE = 40  # bins to half height; a broader hill is sky
 NOISE_CELL = 32  # bins
 RING_RADII = 3 * 1.27 ** np.arange(20) - 1.5  # bins, from 1.5 to 280
 RING_SIZE = 16
@@ -87,6 +88,8 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, sca
                 # Ripples on top of something bright are its own shot noise.
                 if height < MIN_CONTRAST * sigma or height < 0.15 * base:
                     continue
+                if _radius_at(rings, base + height / 2) > WIDEST_CORE:
+                    continue
                 ridge = _ridge_level(image, centre, rings, sigma) if sign > 0 and height > 4 * rough else 0.0
                 on_ridge = ridge >= height
                 # The wider a halo, the gentler its slope, and the more of it the local sky can take away.
@@ -140,7 +143,10 @@ def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vec
         levels[index] = _ranked(ring, count // 2) if count else levels[index - 1]
         if index >= 2:
             fall = levels[index - 2] - levels[index]
-            if fall < min(1.5 * sigma, 0.4 * (sign * _sample(image, centre) - levels[index])):
+            fallen = sign * _sample(image, centre) - levels[index]
+            # Beyond a star's core the fall slackens. Where it steepens again, it is the sky's own curve.
+            steepens = index >= 4 and 1.3 * (levels[index - 4] - levels[index - 2]) < fall < 0.1 * fallen
+            if fall < min(1.5 * sigma, 0.4 * fallen) or steepens:
                 return index + 1
     return RING_RADII.size
 

@@ -49,7 +49,7 @@ def search_image(
     parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
     examiner = Examiner(scene, params.faint, params.faint.max_candidates * len(parts))
     if not nanomaggies:
-        scene.in_sigma((slice(0, 8), slice(0, 8)))  # finds the sky once, before each thread would
+        _ = scene.flat  # once, before each thread would make it
     lines = [line for line in map_tiles(partial(_paper_line, scene, params, nanomaggies), parts, threads) if line]
     if method == "paper":
         trails = _measure_paper_lines(examiner, lines)
@@ -66,7 +66,7 @@ def search_image(
 def reason_to_skip(scene: Scene) -> str:
     if min(scene.shape) < MIN_SIDE_PX:
         return "tiny"
-    if scene.noise > 0 and not scene.mask.all():
+    if scene.noise > 0 and not (scene.mask.all() and (scene.mask != IMAGE_SOURCE).all()):
         return ""
     finite = np.isfinite(scene.image)
     if not finite.any():

@@ -16,7 +16,7 @@ from lfda_stream.trails.measure import Measurement
 from lfda_stream.trails.track import Track
 
 SPIKE_REACH_PX = 1000  # how far from its star a spike is sought
-DEFAULT_SEEING_PX = 2.5  # where there are no stars: what a well-sampled image has at least
+DEFAULT_SEEING_PX = 2.0  # where there are no stars: what a well-sampled image has at least
 
 
 @dataclass(frozen=True)

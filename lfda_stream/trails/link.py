@@ -77,11 +77,11 @@ def _likely_pairs(arcs: Arcs, among: Vector, params: EventParams) -> Vector:
 
 def _nearest(points: Floats, reversed_points: Floats, count: int, reach: float = np.inf) -> Vector:
     """Each point paired with its nearest others, once. A trail has no direction, so it also stands reversed."""
+    total = len(points)
+    if total <= count // 2:  # all are neighbours, and importing scipy would take longer than comparing them
+        return np.column_stack(np.triu_indices(total, 1))
     from scipy.spatial import KDTree
 
-    total = len(points)
-    if total < 2:
-        return np.empty((0, 2), int)
     # The search may be approximate, which keeps it quick in this many dimensions.
     distances, found = KDTree(np.vstack([points, reversed_points])).query(
         points, count + 1, eps=0.5, distance_upper_bound=reach

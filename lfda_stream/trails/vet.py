@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,11 +61,14 @@ def bleed(seen: Evidence) -> bool:
 
 def step(seen: Evidence) -> bool:
     """A trail is brighter than the sky on both sides; an edge of a halo, a ghost or an amplifier is not."""
-    width = max(seen.width, 3)
-    strip = seen.scene.strip(seen.measured.segment, 3 * width, max(seen.length / 24, 8), width / 4)
+    width = max(seen.width, 4)
+    # Along a row or a column, where overscan and amplifiers have their edges, even a slight step is telling,
+    # and the model of the broad sky is not to be trusted.
+    aligned = seen.axis_drift < max(1, width / 10)
+    with_local_sky = replace(seen.scene.layers[0], value=seen.scene.binned if aligned else seen.scene.flat)
+    strip = with_local_sky.strip(seen.measured.segment, 2.5 * width, max(seen.length / 24, 8))
     lower, higher = sorted((_contrast(strip, width, side) for side in (-1, 1)), key=lambda level: level.value)
-    # Along a row or a column, where overscan and amplifiers have their edges, a slight step is telling.
-    lopsided = higher.exceeds(lower, 1.15) if seen.axis_drift < 1 else lower.value < 0.3 * higher.value
+    lopsided = higher.exceeds(lower, 1.15) if aligned else lower.value < 0.3 * higher.value
     return lopsided or min(lower.snr, higher.snr) < 0.25 * seen.track.snr
 
 

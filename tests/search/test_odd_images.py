@@ -41,6 +41,8 @@ FORMS = {
     "beyond float32": lambda image: image.astype(float) * 1e60,
     "a huge pedestal": lambda image: image.astype(float) + 1e9,
     "a steep gradient": lambda image: image + np.linspace(0, 5, 500),
+    "a deep vignette": lambda image: image + 3 * np.cos(np.hypot(*np.ogrid[-200:200, -250:250]) / 400) ** 4,
+    "a deep bowl": lambda image: image + 3 * (np.hypot(*np.ogrid[-200:200, -250:250]) / 320) ** 2,
     "correlated noise": lambda image: gaussian_filter(image, 1.2),
     "hot pixels": lambda image: image + 5 * (np.random.default_rng(0).random(image.shape) < 0.005),
     "NaN and infinity": lambda image: (
@@ -56,6 +58,15 @@ FORMS = {
 def test_the_trail_is_found_in_any_form_of_the_image(form):
     [trail] = find_trails(FORMS[form](SKY.image))
     assert SKY.trails[0].offset_px(trail) < 0.5
+
+
+@pytest.mark.parametrize("seeing_px", [1.3, 2.5, 7])
+def test_seeing_is_measured_among_hot_pixels_and_a_trail_as_sharp_as_the_stars_is_kept(seeing_px):
+    sky = Sky((700, 700), seed=3, seeing_px=seeing_px).with_stars(150).with_trail((0, 50), (699, 430), peak=20)
+    hot = 50 * (np.random.default_rng(0).random(sky.shape) < 0.002)
+    found = search_image(sky.image + hot, None, Params())
+    assert found.seeing_px == pytest.approx(seeing_px, rel=0.12)
+    assert [sky.trails[0].matches(trail) for trail in found.trails] == [True]
 
 
 def test_a_trail_under_the_users_mask_is_left_out():
