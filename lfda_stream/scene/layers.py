@@ -113,7 +113,7 @@ def _weigh(detail: Image, share: Image, step: int) -> tuple[Image, Image]:
     cell = max(8, 64 // step)
     # A trail is a few bins wide, so the noise that matters is what smoothing on that scale leaves.
     noise = np.nan_to_num(sky.noise_cells(smooth(detail * cv2.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
-    noise = np.maximum(noise, max(float(np.median(noise)), 0.8 / step))
+    noise = np.maximum(noise, max(sky.median(noise), 0.8 / step))
     return _weighted(detail, share, sky.enlarge(1 / noise, cell, detail.shape))
 
 

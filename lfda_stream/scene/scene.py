@@ -50,8 +50,8 @@ class Scene:
     def valid(self) -> Flags:
         """The bins that hold sky: neither invalid pixels nor padding, which is a patch of one value."""
         binned, valid = self._binned
-        sample = binned[::5]
-        if self.noiseless or not ((sample[:, 2:] == sample[:, 1:-1]) & (sample[:, 2:] == sample[:, :-2])).any():
+        same = np.diff(binned[::5]) == 0
+        if self.noiseless or not (same[:, 3:] & same[:, 2:-1] & same[:, 1:-2] & same[:, :-3]).any():
             return valid
         kernel = np.ones((5, 5), np.uint8)
         padding = (cv2.morphologyEx(binned, cv2.MORPH_GRADIENT, kernel) == 0) & (binned < 10)  # not saturation

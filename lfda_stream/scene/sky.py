@@ -12,9 +12,14 @@ MAD_TO_SIGMA = 1.4826
 BRIGHTEST = 1e8  # in units of the noise; keeps squares inside float32
 
 
+def median(values: Image) -> float:
+    """The upper median of finite values. `np.median` spends four times as long on its checks."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
+
+
 def robust_sigma(values: Vector) -> float:
     """The standard deviation of the bulk of values that scatter about zero."""
-    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+    return MAD_TO_SIGMA * median(np.abs(values)) if values.size else 0.0
 
 
 def level_and_noise(image: Image, mask: Mask) -> tuple[float, float]:
@@ -36,7 +41,7 @@ def level_and_noise(image: Image, mask: Mask) -> tuple[float, float]:
         return 0.0, 0.0
     if noisy.sum() < 0.1 * known.sum():
         return float(np.median(right[:, 3:][known])), 0.0
-    level, steps = float(np.median(right[:, 3:][noisy])), np.abs(steps[noisy])
+    level, steps = median(right[:, 3:][noisy]), np.abs(steps[noisy])
     # A clipped mean square, as the median of whole-numbered pixels moves only in whole steps.
     sigma = float(np.quantile(steps, 0.68)) or float(steps.mean())
     for _ in range(2):
@@ -176,18 +181,32 @@ def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
 def remove_banding(detail: Image, light: Image, weight: Image) -> None:
     """Subtract the offsets of rows and columns. A bright one is limited to the usual size, so that a trail stays."""
     parts = max(1, round(detail.shape[1] / 200))  # pick-up noise changes along a row as it is read out
-    starts = np.arange(parts) * detail.shape[1] // parts
-    part_light, part_weight = (np.add.reduceat(each, starts, axis=1) for each in (light, weight))
+    (part_light, column_light), (part_weight, column_weight) = _band_sums(light, parts), _band_sums(weight, parts)
     rows = ratio(part_light.sum(1, keepdims=True), part_weight.sum(1, keepdims=True))
     ripple = ratio(part_light, part_weight) - rows
     excess = robust_sigma((ripple * np.sqrt(part_weight))[part_weight > 0])  # take only what is more than noise
     ripple *= (1 - 1 / max(excess, 1) ** 2) * (part_weight > 0.3 * part_weight.mean())
     detail -= cv2.resize(_usual(rows) + _usual(ripple), detail.shape[::-1], interpolation=cv2.INTER_LINEAR)
-    detail -= _usual(ratio(light.sum(0), weight.sum(0)))
+    detail -= _usual(ratio(column_light, column_weight))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _band_sums(image: Image, parts: int) -> tuple[Image, Vector]:
+    """The sums of each part of each row, and of each column, in one sweep."""
+    height, width = image.shape
+    rows, columns = np.empty((height, parts), np.float32), np.zeros(width, np.float32)
+    for y in range(height):
+        for part in range(parts):
+            total = np.float32(0)
+            for x in range(np.uintp(part * width // parts), np.uintp((part + 1) * width // parts)):
+                total += image[y, x]
+                columns[x] += image[y, x]
+            rows[y, part] = total
+    return rows, columns
 
 
 def _usual(offsets: Image) -> Image:
-    offsets = offsets - np.median(offsets)
+    offsets = offsets - median(offsets)
     offsets = np.minimum(offsets, 4 * robust_sigma(offsets))
     return offsets - offsets.mean()  # the mean is gone already
 

@@ -64,7 +64,7 @@ def _is_crowded(detail: Image, usable: Flags) -> bool:
     return bool(high - middle > 1.5 * (middle - low))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, scatter: Image) -> Vector:
     """Rows of the fields of `Sources`. `scatter` exceeds `noise` where other stars add to it."""
     found = []
@@ -78,31 +78,37 @@ def _examine_peaks(image: Image, detail: Image, usable: Flags, noise: Image, sca
                 if (abs(detail[y, x]) < gate and not crowd) or not usable[y, x]:
                     continue
                 sign = 1.0 if crowd or detail[y, x] > 0 else -1.0
-                is_valley = sign < 0 and image[y, x] > 0  # between bright things, and no hole in the sky
+                is_valley = sign < 0 and image[y, x] > -gate  # between bright things, and no hole in the sky
                 if is_valley or not _is_peak(image, x, y, sign):
                     continue
-                centre = complex(x, y)
-                rings = levels[: _descend(image, centre, sign, rough, ring, levels)]
-                base = rings[-1]
-                height = sign * image[y, x] - base
-                # Ripples on top of something bright are its own shot noise.
-                if height < MIN_CONTRAST * sigma or height < 0.15 * base:
-                    continue
-                if _radius_at(rings, base + height / 2) > WIDEST_CORE:
-                    continue
-                ridge = _ridge_level(image, centre, rings, sigma) if sign > 0 and height > 4 * rough else 0.0
-                on_ridge = ridge >= height
-                # The wider a halo, the gentler its slope, and the more of it the local sky can take away.
-                faded = min(0.7 * rough * max(1, RING_RADII[rings.size - 1] / 24), 0.3 * height)
-                radius = _radius_at(rings, base + (0 if on_ridge else ridge) + faded) + 0.5
-                found.append((float(x), float(y), radius, sign * height, 1.0 * on_ridge))
+                rings = levels[: _descend(image, complex(x, y), sign, rough, ring, levels)]
+                radius, height, on_ridge = _size_up(image, complex(x, y), sign, rings, sigma, rough)
+                if radius:
+                    found.append((float(x), float(y), radius, sign * height, 1.0 * on_ridge))
     table = np.empty((len(found), 5))
     for index, peak in enumerate(found):
         table[index] = peak
     return table
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, nogil=True, error_model="numpy")
+def _size_up(
+    image: Image, centre: complex, sign: float, rings: Vector, sigma: float, rough: float
+) -> tuple[float, float, bool]:
+    """The radius and height of a peak, and whether it is on a ridge. The radius is zero if it is no source."""
+    base = rings[-1]
+    height = sign * _sample(image, centre) - base
+    is_ripple = height < 0.15 * base  # the shot noise of something bright
+    if height < MIN_CONTRAST * sigma or is_ripple or _radius_at(rings, base + height / 2) > WIDEST_CORE:
+        return 0.0, height, False
+    ridge = _ridge_level(image, centre, rings, sigma) if sign > 0 and height > 4 * rough else 0.0
+    on_ridge = ridge >= height
+    # The wider a halo, the gentler its slope, and the more of it the local sky can take away.
+    faded = min(0.7 * rough * max(1, RING_RADII[rings.size - 1] / 24), 0.3 * height)
+    return _radius_at(rings, base + (0 if on_ridge else ridge) + faded) + 0.5, height, on_ridge
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def _is_peak(image: Image, x: int, y: int, sign: float) -> bool:
     up, down, left, right = max(y - 1, 0), min(y + 1, image.shape[0] - 1), max(x - 1, 0), min(x + 1, image.shape[1] - 1)
     top = sign * image[y, x]
@@ -112,13 +118,13 @@ def _is_peak(image: Image, x: int, y: int, sign: float) -> bool:
     return max(sign * corners[0], sign * corners[1], sign * corners[2], sign * corners[3]) <= top
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, nogil=True, error_model="numpy")
 def _sample(image: Image, point: complex) -> float:
     x, y = int(point.real + 1.5) - 1, int(point.imag + 1.5) - 1
     return image[y, x] if 0 <= x < image.shape[1] and 0 <= y < image.shape[0] else math.nan
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, nogil=True, error_model="numpy")
 def _interpolate(image: Image, point: complex) -> float:
     x, y = math.floor(point.real), math.floor(point.imag)
     if not (0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1):
@@ -128,7 +134,7 @@ def _interpolate(image: Image, point: complex) -> float:
     return upper + down * (image[y + 1, x] + right * (image[y + 1, x + 1] - image[y + 1, x]) - upper)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vector, levels: Vector) -> int:
     """Fill `levels` with the medians of ever wider rings, until they stop falling, and return how many.
 
@@ -146,12 +152,13 @@ def _descend(image: Image, centre: complex, sign: float, sigma: float, ring: Vec
             fallen = sign * _sample(image, centre) - levels[index]
             # Beyond a star's core the fall slackens. Where it steepens again, it is the sky's own curve.
             steepens = index >= 4 and 1.3 * (levels[index - 4] - levels[index - 2]) < fall < 0.1 * fallen
-            if fall < min(1.5 * sigma, 0.4 * fallen) or steepens:
+            on_flat_top = fall >= 0.4 * fallen > -sigma
+            if (fall < 1.5 * sigma and not on_flat_top) or steepens:
                 return index + 1
     return RING_RADII.size
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _ranked(ring: Vector, rank: int) -> float:
     """The value with `rank` others below it. Counting over a fixed size takes a few vector instructions."""
     best = np.float32(-math.inf)
@@ -163,7 +170,7 @@ def _ranked(ring: Vector, rank: int) -> float:
     return float(best)
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, nogil=True, error_model="numpy")
 def _radius_at(levels: Vector, level: float) -> float:
     ring = 0
     while levels[ring] > level:
@@ -174,7 +181,7 @@ def _radius_at(levels: Vector, level: float) -> float:
     return RING_RADII[ring - 1] + share * (RING_RADII[ring] - RING_RADII[ring - 1])
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _ridge_level(image: Image, centre: complex, levels: Vector, sigma: float) -> float:
     """How much of a peak's height is a ridge's: all of it, some as under a star on a wide trail, or none."""
     base = levels[-1]
@@ -189,7 +196,7 @@ def _ridge_level(image: Image, centre: complex, levels: Vector, sigma: float) ->
     return 0.0
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _has_round_halo(image: Image, centre: complex, radius: float, base: float, sigma: float) -> bool:
     """Whether a ring is bright all round, as that of a star on a ridge, such as its own bleed, is."""
     ring = np.empty(RING_SIZE)
@@ -200,7 +207,7 @@ def _has_round_halo(image: Image, centre: complex, radius: float, base: float, s
     return lower > 20 * sigma and upper < 1.6 * lower
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float, sigma: float) -> bool:
     """Whether the light keeps about half its height over 8 half-light radii of some line through the centre."""
     span = 10
@@ -232,7 +239,7 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
     return False
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _is_even(shares: Vector, noise: float) -> bool:
     """Whether light stays near one level, as a trail's does but for noise, and a row of stars' does not."""
     level = np.median(shares)
@@ -242,7 +249,7 @@ def _is_even(shares: Vector, noise: float) -> bool:
     return 0.55 < level < 1.5 and strays <= 3
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _paint_discs(height: int, width: int, centres: Vector, radii: Vector) -> Flags:
     painted = np.zeros((height, width), np.bool_)
     for index in range(centres.size):

@@ -33,20 +33,38 @@ def filtered_rows(score: Image) -> tuple[Image, Image]:
 
     The filter across the line commutes with the sum along it, so it is applied once, beforehand.
     """
-    filtered = [cv2.filter2D(rows, -1, PROFILE[None]) for rows in (score, cv2.transpose(score))]
-    noise = max(min(map(_line_noise, filtered)), 0.5)
-    whole = (cv2.multiply(rows, (radon.UNIT / noise,), dtype=cv2.CV_16S) for rows in filtered)
-    steep, shallow = (np.clip(rows, -radon.LIMIT, radon.LIMIT) for rows in whole)
-    return steep, shallow
+    score = np.ascontiguousarray(score)
+    noise = max(min(_line_noise(rows) for rows in (score, score.T)), 0.5)
+    steep, shallow = _filter_both_ways(score, PROFILE * np.float32(radon.UNIT / noise))
+    return steep, cv2.transpose(shallow)
 
 
 def _line_noise(rows: Image) -> float:
     """The noise of one row's share in a line, measured on short lines, since neighbouring rows may be correlated."""
     span = 16
-    sums = rows[: len(rows) // span * span, ::5].reshape(len(rows) // span, span, -1).sum(1)
+    blocks = rows[: len(rows) // span * span].reshape(-1, span, rows.shape[1])
+    blocks = blocks[:: max(1, rows.size // 300_000)].sum(1)[:, : rows.shape[1] // 5 * 5]
+    sums = blocks.reshape(-1, 5) @ PROFILE
     sums = sums[sums != 0]
     bulk = sums[np.abs(sums) <= 5 * robust_sigma(sums)]
     return float(bulk.std()) / math.sqrt(span) if bulk.size else 0.0
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _filter_both_ways(score: Image, taps: Vector) -> tuple[Image, Image]:
+    """Filter along the rows and along the columns, into the transform's integers. A border of two stays zero."""
+    along_rows, along_columns = np.zeros(score.shape, np.int16), np.zeros(score.shape, np.int16)
+    far, near, middle, limit = taps[0], taps[1], taps[2], np.float32(radon.LIMIT)
+    for y in range(2, score.shape[0] - 2):
+        for x in range(score.shape[1] - 4):
+            own = middle * score[y, x + 2]
+            across = own + near * (score[y, x + 1] + score[y, x + 3]) + far * (score[y, x] + score[y, x + 4])
+            along_rows[y, x + 2] = np.int32(np.rint(min(max(across, -limit), limit)))
+        for x in range(score.shape[1]):
+            down = middle * score[y, x] + near * (score[y - 1, x] + score[y + 1, x])
+            down += far * (score[y - 2, x] + score[y + 2, x])
+            along_columns[y, x] = np.int32(np.rint(min(max(down, -limit), limit)))
+    return along_rows, along_columns
 
 
 def _tile_peaks(score: Image, threshold: float, shortest: int, tile: Tile) -> Vector:

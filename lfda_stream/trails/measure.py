@@ -83,8 +83,8 @@ def measure(scene: Scene, track: Track) -> Measurement | None:
         settled = max(abs(at_start), abs(at_end)) < 0.1 * width and 0.75 < width / fwhm_px < 1.3
         fwhm_px = min(width, WIDEST_PX)
         is_blob = segment.length < 4 * fwhm_px
-        exact = max(abs(at_start), abs(at_end)) < 0.05 * width
-        if is_blob or (settled and (attempt or exact or snr < SHAPE_SNR)):
+        # A line a tenth of the width off blurs the profile by under 1%, which only a very high S/N can tell.
+        if is_blob or (settled and (attempt or snr < 100)):
             break
     light_curve, seen_share = _light_curve(cut, template)
     flux = _bridged_mean(light_curve, cut.strip.along) * segment.length

@@ -9,7 +9,7 @@ import numpy as np
 from lfda_stream.arrays import Vector
 from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.sky import ratio, robust_sigma
+from lfda_stream.scene.sky import median, ratio, robust_sigma
 from lfda_stream.scene.strip import Strip, gaussian, significance
 from lfda_stream.trails.evidence import Evidence, Level
 from lfda_stream.trails.fading import galaxy, outside_star, spike
@@ -116,7 +116,7 @@ def clutter(seen: Evidence) -> bool:
     beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
     if not beside.any():
         return True
-    typical = float(np.median(scores[beside]))
+    typical = median(scores[beside])
     beside &= np.abs(scores - typical) <= 4 * robust_sigma(scores[beside] - typical)  # not other trails
     # So few whole lines give only a rough scatter; their pieces give a firm lower limit.
     pieces = significance(
