@@ -62,9 +62,17 @@ class Scene:
         return measure_seeing(self.image, *self._binned)
 
     @lazy
+    def _flattened(self) -> tuple[Image, bool]:
+        return sky.without_broad_sky(self.binned, self.valid)
+
+    @property
+    def steep_sky(self) -> bool:
+        return self._flattened[1]
+
+    @property
     def flat(self) -> Image:
         """The image binned by two, without its broad sky."""
-        return sky.without_broad_sky(self.binned, self.valid)
+        return self._flattened[0]
 
     @lazy
     def sources(self) -> Sources:

@@ -132,17 +132,18 @@ def _near_middle(values: Vector) -> float:
     return float(best)
 
 
-def without_broad_sky(binned: Image, valid: Flags) -> Image:
-    """Subtract the sky on scales of 300 px and more, which even the widest trail leaves alone."""
+def without_broad_sky(binned: Image, valid: Flags) -> tuple[Image, bool]:
+    """Subtract the sky on scales of 300 px and more, which even the widest trail leaves alone. Was it steep?"""
     cell = 32
     medians = _cell_medians(binned, valid, cell, 4, False)
     # A running median cuts the top off a steep vignette, and what it left would pass for one huge source.
-    if np.isfinite(medians).any() and np.ptp(np.nanquantile(medians, [0.25, 0.75])) > 2:
+    steep = bool(np.isfinite(medians).any() and np.ptp(np.nanquantile(medians, [0.25, 0.75])) > 2)
+    if steep:
         binned = binned - _polynomial(medians, cell, binned.shape)
         medians = _cell_medians(binned, valid, cell, 4, False)
     flat = enlarge(cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5), cell, binned.shape)
     np.subtract(binned, flat, out=flat)
-    return np.multiply(flat, valid, out=flat)
+    return np.multiply(flat, valid, out=flat), steep
 
 
 def _polynomial(cells: Image, cell: int, shape: tuple[int, ...]) -> Image:

@@ -13,7 +13,7 @@ from lfda_stream.trails.evidence import SPIKE_REACH_PX, Evidence, running_median
 
 SPIKE_SLOPES = (1.5, 2.0, 3.0)  # a vane's diffraction falls as r^-2; seeing, the mask and drift scanning bend that
 SPIKE_SCATTER = 0.25  # real spikes are lumpy
-STAR_DISTANCES_PX = np.geomspace(10, SPIKE_REACH_PX, 24)  # beyond the edge
+MAX_SPIKE_CONTRAST = 30  # over the halo around it, so a brighter line must show that halo
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,27 +86,32 @@ def outside_star(seen: Evidence) -> bool:
 
 def _comes_from_outside(seen: Evidence, edge: float) -> bool:
     peak, faint = seen.measured.peak, seen.track.snr < 3 * seen.significant
-    quarters = np.median(seen.sky_beside()[:: -1 if edge else 1].reshape(4, 3), axis=1)
-    halo = quarters[:2].max() - quarters[-1]
-    distance = np.abs(seen.along - edge)
+    sky = np.median(seen.sky_beside()[:: -1 if edge else 1].reshape(4, 3), axis=1)  # in quarters, from this edge
+    halo, distance = sky[:2].max() - sky[-1], np.abs(seen.along - edge)
     if faint and not seen.crosses_frame:
         return halo > 0.5 * peak or seen.fades_with(distance, 1.5) or not _ends_abruptly(seen, edge)
-    seen_px = seen.length * seen.measured.seen_share
-    if seen_px < 200 and peak < 30 and quarters.mean() > (0.1 if faint else 1) * peak:
-        return True  # too short to show its fading, in a corner that something lights up
-    curve = Light(distance, seen.light, seen.weight)
-    laws, even = (1 + distance / STAR_DISTANCES_PX[:, None]) ** -2, np.ones(distance.size)
-    star = curve.best_of(laws)[0]
-    if faint and seen.length < SPIKE_REACH_PX and star > curve.fit(even)[0] + 8:
+    too_short_to_fade = seen.length * seen.measured.seen_share < 200
+    if too_short_to_fade and peak < MAX_SPIKE_CONTRAST and sky.mean() > (0.1 if faint else 1) * peak:
+        return True  # in a corner that something lights up
+    star, even, ramp, star_and_trail = _fading_fits(seen, distance)
+    if faint and seen.length < SPIKE_REACH_PX and star > even + 6:
         return True
-    # A spike is at most some tens of times as bright as the halo around it, so a brighter one would show that.
-    if not seen.fades_with(distance, 1.3) or peak > 30 * max(halo, 0.3):
+    if not seen.fades_with(distance, 1.3) or peak > MAX_SPIKE_CONTRAST * max(halo, 0.3):
         return False
-    if halo > 0.1 * peak and not seen.crosses_frame:
-        return True
-    if max(curve.fit(law, even)[0] for law in laws[::3]) - star > max(25, 0.03 * star):
-        return False  # a trail that passes through the halo
-    return halo > 0.1 * peak or star + 4 > curve.fit(even, seen.length - distance)[0]
+    in_halo, needs_trail = halo > 0.1 * peak, star_and_trail - star > max(25, 0.03 * star)
+    return (in_halo and not seen.crosses_frame) or (not needs_trail and (in_halo or star + 4 > ramp))
+
+
+def _fading_fits(seen: Evidence, distance: Vector) -> tuple[float, float, float, float]:
+    """The chi-squared taken away by a star's spike, an even trail, one that dims steadily, and spike and trail."""
+    curve, laws, even = Light(distance, seen.light, seen.weight), _spike_laws(distance), np.ones(distance.size)
+    both = max(curve.fit(law, even)[0] for law in laws[::3])
+    return curve.best_of(laws)[0], curve.fit(even)[0], curve.fit(even, seen.length - distance)[0], both
+
+
+def _spike_laws(distance: Vector) -> Vector:
+    """The light of spikes against the distance from the edge, for stars at a range of distances beyond it."""
+    return (1 + distance / np.geomspace(10, SPIKE_REACH_PX, 24)[:, None]) ** -2
 
 
 def _ends_abruptly(seen: Evidence, edge: float) -> bool:
@@ -114,22 +119,29 @@ def _ends_abruptly(seen: Evidence, edge: float) -> bool:
     low = 0 if edge == 0 else -2 * seen.length
     curve = Light.on(seen, low, low + 3 * seen.length, max(seen.length / 12, 2 * seen.track.layer.step))
     distance = np.abs(curve.along - edge)
-    star = curve.best_of((1 + distance / STAR_DISTANCES_PX[:, None]) ** -2)[0]
+    star = curve.best_of(_spike_laws(distance))[0]
     return curve.fit(distance < seen.length)[0] > star + 20  # the end was chosen to fit, which alone gains about 10
 
 
 def galaxy(seen: Evidence) -> bool:
-    """An edge-on disc fades exponentially from its centre, over at most ten times its thickness.
-
-    A wisp of cloud is alike, and longer. An object near enough to be plainly resolved moves too fast to light
-    up and fade again within 50 widths.
-    """
+    """An edge-on galaxy, or a wisp of cloud, is not very slender and fades towards its ends."""
     if seen.length > 60 * seen.width or seen.lit_throughout():
         return False
     thickness = math.sqrt(max(seen.width**2 - seen.seeing_px**2, (0.6 * seen.seeing_px) ** 2))
-    plainly_resolved = seen.width > 2.2 * seen.seeing_px and not seen.ends_at_edge and seen.length < 50 * thickness
-    if plainly_resolved and seen.fades_with(np.abs(seen.along - seen.length / 2), 1.4):
-        return True
+    return _is_resolved_and_uneven(seen, thickness) or _is_disc(seen, thickness)
+
+
+def _is_resolved_and_uneven(seen: Evidence, thickness: float) -> bool:
+    """An object near enough to be resolved moves too fast to light up and fade again within 50 widths."""
+    if seen.width < 1.7 * seen.seeing_px or seen.crosses_frame or seen.length > 50 * thickness:
+        return False
+    fifths = sorted((seen.level(seen.part(seen.along, k / 5, (k + 1) / 5)) for k in range(5)), key=lambda f: f.value)
+    tapered = not seen.ends_at_edge and seen.fades_with(np.abs(seen.along - seen.length / 2), 1.4)
+    return fifths[-1].exceeds(fifths[0], 3) or (tapered and seen.width > 2.2 * seen.seeing_px)
+
+
+def _is_disc(seen: Evidence, thickness: float) -> bool:
+    """Whether the light falls exponentially from a centre, over at most ten times its thickness."""
     measured = seen.measured.light_curve
     along = np.linspace(0, seen.length, 49)
     cell = np.clip(np.rint(measured.position / along[1]).astype(int), 0, along.size - 1)

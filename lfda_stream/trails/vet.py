@@ -62,11 +62,13 @@ def bleed(seen: Evidence) -> bool:
 def step(seen: Evidence) -> bool:
     """A trail is brighter than the sky on both sides; an edge of a halo, a ghost or an amplifier is not."""
     width = max(seen.width, 4)
-    # Along a row or a column, where overscan and amplifiers have their edges, even a slight step is telling,
-    # and the model of the broad sky is not to be trusted.
+    # Along a row or a column, where overscan and amplifiers have their edges, even a slight step is telling.
     aligned = seen.axis_drift < max(1, width / 10)
-    with_local_sky = replace(seen.scene.layers[0], value=seen.scene.binned if aligned else seen.scene.flat)
-    strip = with_local_sky.strip(seen.measured.segment, 2.5 * width, max(seen.length / 24, 8))
+    # Subtracting a smooth sky turns a step into a ridge, so it stays in unless its own slope would pass for one.
+    pixels = seen.scene.flat if seen.scene.steep_sky and not aligned else seen.scene.binned
+    strip = replace(seen.scene.layers[0], value=pixels).strip(
+        seen.measured.segment, 2.5 * width, max(seen.length / 24, 8)
+    )
     lower, higher = sorted((_contrast(strip, width, side) for side in (-1, 1)), key=lambda level: level.value)
     lopsided = higher.exceeds(lower, 1.15) if aligned else lower.value < 0.3 * higher.value
     return lopsided or min(lower.snr, higher.snr) < 0.25 * seen.track.snr
@@ -83,6 +85,9 @@ def _contrast(strip: Strip, width: float, side: int) -> Level:
 
 def patchy(seen: Evidence) -> bool:
     """A chance chain of stars or galaxies has its light in a small part of its length."""
+    curve = seen.measured.light_curve
+    if np.mean(curve.value < -np.maximum(5 * curve.error, np.abs(curve.value).mean() / 2)) > 0.1:
+        return True  # a trail cannot be darker than the sky
     beads = round(1.5 * max(seen.seeing_px, seen.width) / (2 * seen.track.layer.step))
     for size in (max(beads, 1), max(len(seen.along) // 12, 1)):
         starts = np.arange(0, len(seen.along), size)
