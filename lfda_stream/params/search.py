@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from lfda_stream.params.spec import parameter
 
-# Noise alone reaches this in fewer than one SDSS frame in a thousand (benchmarks/false_alarms.py --noise).
+# Noise alone hardly ever reaches this. The default `min_snr` is a little higher, as faint clutter adds to the noise.
 NOISE_FREE_SNR = 7.0
 
 
@@ -46,7 +46,7 @@ class DimParams(LineParams):
 class FaintParams:
     """The matched filter, and the measurement and vetting of every candidate."""
 
-    min_snr: float = parameter(NOISE_FREE_SNR, "Signal-to-noise ratio that a trail must reach", low=4)
+    min_snr: float = parameter(7.5, "Signal-to-noise ratio that a trail must reach", low=4)
     min_length_px: float = parameter(80.0, "Shorter candidates are rejected, px", low=30)
     max_width_px: float = parameter(60.0, "Widest trail searched for, px", low=4, high=60)
     max_candidates: int = parameter(40, "Most candidates measured in one tile, which bounds its time", low=1)

@@ -10,7 +10,7 @@ from lfda_stream.scene.layers import PATCH_MARGIN, Layer, build_layers, patches,
 from lfda_stream.scene.seeing import measure_seeing
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import Sources, find_sources
-from lfda_stream.scene.strip import Strip, gather
+from lfda_stream.scene.strip import Strip, gather, to_bins
 from lfda_stream.scene.tiles import Tile, corner
 
 
@@ -62,12 +62,12 @@ class Scene:
         return measure_seeing(self.image, *self._binned)
 
     @lazy
-    def _flattened(self) -> tuple[Image, bool]:
+    def _flattened(self) -> tuple[Image, Image | None]:
         return sky.without_broad_sky(self.binned, self.valid)
 
     @property
     def steep_sky(self) -> bool:
-        return self._flattened[1]
+        return self._flattened[1] is not None
 
     @property
     def flat(self) -> Image:
@@ -94,10 +94,13 @@ class Scene:
         renew_layers(self.layers, self.flat, self.usable, touched, self.threads)
 
     def strip(self, segment: Segment, reach_px: float, along_px: float, across_px: float) -> Strip:
-        """The unbinned pixels, sky included, in units of their noise."""
+        """The unbinned pixels, with the sky but for a steep trend, in units of their noise."""
         weight = self.layers[0].weight
         raw = gather(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
         light = (raw.light - self.level * raw.weight) / self._unit
+        if (trend := self._flattened[1]) is not None:
+            centres = to_bins(segment.start + (raw.along[:, None] + 1j * raw.across) * segment.direction, 2)
+            light -= raw.weight * _interpolate(trend, centres)
         return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
     def in_sigma(self, tile: Tile) -> Image:
@@ -109,6 +112,12 @@ class Scene:
         above = sky.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
         np.subtract(pixels, above, out=above)
         return np.multiply(above, np.float32(1 / self._unit), out=above)
+
+
+def _interpolate(image: Image, points: Image) -> Image:
+    from scipy.ndimage import map_coordinates
+
+    return map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
 
 
 def _passes(line: Segment, patch: Tile) -> bool:

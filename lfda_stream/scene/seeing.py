@@ -24,7 +24,8 @@ def measure_seeing(image: Image, binned: Image, valid: Flags) -> float:
     # Stars all have one width, while galaxies and blends spread upwards from it: take the densest third.
     count = max(MIN_STARS, widths.size // 3)
     first = int(np.argmin(widths[count - 1 :] / widths[: widths.size - count + 1]))
-    return float(np.median(widths[first : first + count]))
+    stars = widths[first : first + count]
+    return float(np.median(stars)) if stars[-1] < 1.3 * stars[0] else math.nan  # a few galaxies agree on nothing
 
 
 @njit(cache=True, nogil=True)

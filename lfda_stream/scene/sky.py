@@ -132,18 +132,22 @@ def _near_middle(values: Vector) -> float:
     return float(best)
 
 
-def without_broad_sky(binned: Image, valid: Flags) -> tuple[Image, bool]:
-    """Subtract the sky on scales of 300 px and more, which even the widest trail leaves alone. Was it steep?"""
+def without_broad_sky(binned: Image, valid: Flags) -> tuple[Image, Image | None]:
+    """Subtract the sky on scales of 300 px and more, which even the widest trail leaves alone.
+
+    The second result is the smooth trend of a steep sky; None for a gentle one.
+    """
     cell = 32
     medians = _cell_medians(binned, valid, cell, 4, False)
     # A running median cuts the top off a steep vignette, and what it left would pass for one huge source.
-    steep = bool(np.isfinite(medians).any() and np.ptp(np.nanquantile(medians, [0.25, 0.75])) > 2)
-    if steep:
-        binned = binned - _polynomial(medians, cell, binned.shape)
+    trend = None
+    if np.isfinite(medians).any() and np.ptp(np.nanquantile(medians, [0.25, 0.75])) > 2:
+        trend = _polynomial(medians, cell, binned.shape)
+        binned = binned - trend
         medians = _cell_medians(binned, valid, cell, 4, False)
     flat = enlarge(cv2.medianBlur(fill_gaps(medians, np.isfinite(medians)), 5), cell, binned.shape)
     np.subtract(binned, flat, out=flat)
-    return np.multiply(flat, valid, out=flat), steep
+    return np.multiply(flat, valid, out=flat), trend
 
 
 def _polynomial(cells: Image, cell: int, shape: tuple[int, ...]) -> Image:
@@ -160,7 +164,7 @@ def _polynomial(cells: Image, cell: int, shape: tuple[int, ...]) -> Image:
         amounts = np.linalg.lstsq(design * trust[:, None], values * trust, rcond=1e-4)[0]
         trust = (np.abs(values - design @ amounts) + 0.2) ** -0.5
     down, across = (powers.astype(np.float32) for powers in at_bins)
-    return down @ amounts.reshape(down.shape[1], -1).astype(np.float32) @ across.T
+    return np.einsum("yi,ix->yx", down, (amounts.reshape(down.shape[1], -1) @ across.T).astype(np.float32))
 
 
 def local_sky(value: Image, weight: Image) -> Image:

@@ -44,7 +44,7 @@ def _line_noise(rows: Image) -> float:
     span = 16
     blocks = rows[: len(rows) // span * span].reshape(-1, span, rows.shape[1])
     blocks = blocks[:: max(1, rows.size // 300_000)].sum(1)[:, : rows.shape[1] // 5 * 5]
-    sums = blocks.reshape(-1, 5) @ PROFILE
+    sums = (blocks.reshape(-1, 5) * PROFILE).sum(1)
     sums = sums[sums != 0]
     bulk = sums[np.abs(sums) <= 5 * robust_sigma(sums)]
     return float(bulk.std()) / math.sqrt(span) if bulk.size else 0.0

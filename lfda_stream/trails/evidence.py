@@ -76,7 +76,8 @@ class Evidence:
         if not self.crosses_frame or self.length < SPIKE_REACH_PX:
             return False
         ends = [self.level(self.part(self.along, low, low + 0.2)) for low in (0, 0.8)]
-        return all(end.value > max(0.6 * self.track.peak, 2.5 * end.error) for end in ends)
+        alike = not ends[0].exceeds(ends[1], 2) and not ends[1].exceeds(ends[0], 2)
+        return alike and all(end.value > max(0.6 * self.track.peak, 2.5 * end.error) for end in ends)
 
     def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
         """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""

@@ -94,11 +94,12 @@ def _comes_from_outside(seen: Evidence, edge: float) -> bool:
     if too_short_to_fade and peak < MAX_SPIKE_CONTRAST and sky.mean() > (0.1 if faint else 1) * peak:
         return True  # in a corner that something lights up
     star, even, ramp, star_and_trail = _fading_fits(seen, distance)
-    if faint and seen.length < SPIKE_REACH_PX and star > even + 6:
+    if faint and star > even + (6 if seen.length < SPIKE_REACH_PX else 12):
         return True
     if not seen.fades_with(distance, 1.3) or peak > MAX_SPIKE_CONTRAST * max(halo, 0.3):
         return False
-    in_halo, needs_trail = halo > 0.1 * peak, star_and_trail - star > max(25, 0.03 * star)
+    in_halo, lasts = halo > 0.1 * peak, seen.level(seen.part(distance, 0.55, 0.85)).value > 0.5 * seen.track.peak
+    needs_trail = lasts and star_and_trail - star > max(25, 0.03 * star)
     return (in_halo and not seen.crosses_frame) or (not needs_trail and (in_halo or star + 4 > ramp))
 
 

@@ -103,11 +103,15 @@ def _without_sky(strip: Strip, aperture_px: float) -> tuple[Image, Image]:
     value = np.divide(light, weight, out=np.full_like(light, np.nan), where=weight > 0)
     left, right = (_row_medians(value[:, side * strip.across > aperture_px]) for side in (-1, 1))
     left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
+    known = np.isfinite(left)
+    if not known.any():
+        return np.zeros_like(strip.light), np.zeros_like(strip.weight)
+    places = _blocks(strip.along * strip.weight.sum(1), SKY_BLOCK)[known] / weight.sum(1)[known]
+    left, right = (np.interp(strip.along, places, flank[known])[:, None] for flank in (left, right))
     flank_px = (aperture_px + strip.across[-1]) / 2
-    sky = ((left + right)[:, None] + (right - left)[:, None] * strip.across / flank_px) / 2
-    sky = np.repeat(sky, SKY_BLOCK, axis=0)[: len(strip.light)]
-    weight = np.where(np.isnan(sky), 0, strip.weight)
-    return np.where(weight > 0, strip.light - sky * weight, 0), weight
+    sky = (left + right + (right - left) * strip.across / flank_px) / 2
+    kept = np.repeat(known, SKY_BLOCK)[: len(sky), None]
+    return (strip.light - sky * strip.weight) * kept, strip.weight * kept
 
 
 def _usual_rows(cells: Image) -> Flags:

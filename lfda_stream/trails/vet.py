@@ -31,7 +31,8 @@ def hidden(seen: Evidence) -> bool:
 
 def too_sharp(seen: Evidence) -> bool:
     """Light that came through the optics is no sharper than a star; bad columns and cosmic rays are."""
-    if seen.width < 0.4 * seen.seeing_px and seen.track.snr > 2 * seen.significant:
+    seeing_px = min(seen.seeing_px, 4.5)  # no defect is blunter than 2.7 px, and among few stars galaxies mislead
+    if seen.width < 0.4 * seeing_px and seen.track.snr > 2 * seen.significant:
         return True
     profile = seen.measured.profile
     offsets = profile.position - np.arange(-2, 2.1, 0.25)[:, None]
@@ -40,11 +41,11 @@ def too_sharp(seen: Evidence) -> bool:
         scaled = models / profile.error
         return float(significance(scaled @ (profile.value / profile.error), (scaled**2).sum(1)).max() ** 2)
 
-    starlike = explained(gaussian(offsets, max(0.8 * seen.seeing_px, seen.width)))
+    starlike = explained(gaussian(offsets, max(0.8 * seeing_px, seen.width)))
     if seen.axis_drift < 1:  # a defect fills whole pixels and has no shoulders
         boxy = max(explained(np.abs(offsets) < pixels / 2) for pixels in (1, 2, 3, 4)) > starlike + 4
-        return boxy or seen.width < 0.7 * seen.seeing_px
-    return seen.width < 0.6 * seen.seeing_px and explained(gaussian(offsets, seen.width)) > starlike + 9
+        return boxy or seen.width < 0.7 * seeing_px
+    return seen.width < 0.6 * seeing_px and explained(gaussian(offsets, seen.width)) > starlike + 9
 
 
 def bleed(seen: Evidence) -> bool:

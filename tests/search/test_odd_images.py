@@ -58,6 +58,7 @@ FORMS = {
 def test_the_trail_is_found_in_any_form_of_the_image(form):
     [trail] = find_trails(FORMS[form](SKY.image))
     assert SKY.trails[0].offset_px(trail) < 0.5
+    assert "flux_uncertain" not in trail.flags
 
 
 @pytest.mark.parametrize("seeing_px", [1.3, 2.5, 7])
