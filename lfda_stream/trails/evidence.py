@@ -91,6 +91,11 @@ class Evidence:
         chosen &= ~sources.on_ridge | (sources.height > 300 * self.track.peak)
         return place.real[chosen], radius[chosen], sources.height[chosen]
 
+    def ends_hidden(self) -> bool:
+        """Whether the pixels just beyond either end are masked."""
+        beyond = np.array([[-2, -6], [self.length + 2, self.length + 6]]) + 0j
+        return bool((~self.scene.usable[self._bins_at(beyond)]).all(1).any())
+
     def sky_beside(self) -> Vector:
         """The sky at 12 even steps from start to end, halos included, as the mean of medians on both sides."""
         along = np.linspace(0, self.length, 12)[:, None, None] + np.arange(-8, 9, 2).repeat(9)

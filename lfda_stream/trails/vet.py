@@ -20,7 +20,9 @@ from lfda_stream.trails.track import Track, robust_snr
 def too_short(seen: Evidence) -> bool:
     """Cosmic rays and small galaxies are short, and a blob is not much longer than it is wide."""
     least_ratio = 5 if seen.crosses_frame else 8
-    return seen.length < max(seen.params.min_length_px, least_ratio * seen.width)
+    # A plain, slender line that runs under a star's mask may well go on there.
+    slack = 0.3 if seen.track.snr > 3 * seen.significant and seen.length > 15 * seen.width and seen.ends_hidden() else 0
+    return seen.length < max((1 - slack) * seen.params.min_length_px, least_ratio * seen.width)
 
 
 def hidden(seen: Evidence) -> bool:

@@ -125,6 +125,12 @@ def test_two_flashes_on_one_line_are_one_row(sky):
     assert trail.flux == pytest.approx(sum(truth.flux for truth in sky.trails), rel=0.1)
 
 
+def test_a_short_trail_half_hidden_by_a_star_is_kept():
+    sky = Sky(seed=9).with_bright_star((500, 470), spike_px=80, angle_deg=45).with_trail((505, 500), (625, 505), peak=6)
+    [trail] = find_trails(sky.image)
+    assert trail.x2 == pytest.approx(625, abs=3)
+
+
 def test_a_high_threshold_keeps_strong_trails_and_only_those(sky):
     image = sky.with_trail(*LONG, peak=6, blink_period_px=120).with_trail((0, 1400), (2047, 100), peak=0.4).image
     strict = Params().replace({"faint.min_snr": 80})
