@@ -18,11 +18,11 @@ from lfda_stream.planning.estimate import Estimate, estimate
 from lfda_stream.planning.inputs import Inputs
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.readers.sdss import find_photoobj, parse_name
-from lfda_stream.readers.text import unreadable
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 from lfda_stream.store.selection import Choice, Selection
 from lfda_stream.store.shard import stored_ids
 from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
+from lfda_stream.text import unreadable
 from lfda_stream.user_paths import user_path
 from lfda_stream.wording import count
 from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker

@@ -63,7 +63,7 @@ class Params:
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Params":
         """The defaults, changed by a TOML file such as ``lfda-stream params`` writes."""
-        from lfda_stream.readers.text import read_text
+        from lfda_stream.text import read_text
 
         text = read_text(Path(path))
         try:

@@ -9,8 +9,8 @@ from pathlib import Path
 from lfda_stream.failures import Failure
 from lfda_stream.readers.fits import is_fits_name
 from lfda_stream.readers.sdss import is_photoobj_name, parse_name
-from lfda_stream.readers.text import read_text, unreadable
 from lfda_stream.store.selection import Selection
+from lfda_stream.text import read_text, unreadable
 from lfda_stream.user_paths import user_path
 
 _WILDCARD = re.compile(r"[*?[]")

@@ -17,7 +17,7 @@ from lfda_stream.readers.columns import Columns, damaged, parse_mapping
 from lfda_stream.readers.fits import plain_name
 from lfda_stream.readers.masks import make_objects
 from lfda_stream.readers.tables import read_columns
-from lfda_stream.readers.text import unreadable
+from lfda_stream.text import unreadable
 
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from lfda_stream.errors import InputError
 from lfda_stream.readers.header import CARD, Header
-from lfda_stream.readers.text import unreadable
+from lfda_stream.text import unreadable
 
 BLOCK: Final = 2880
 MAX_PIXELS: Final = 40_000 * 40_000

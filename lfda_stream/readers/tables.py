@@ -16,7 +16,7 @@ from lfda_stream.readers import cells
 from lfda_stream.readers.columns import Columns, damaged, no_positions, recognise, unit_in_name
 from lfda_stream.readers.delimited import read_delimited
 from lfda_stream.readers.fits import FitsFile
-from lfda_stream.readers.text import decode, unreadable
+from lfda_stream.text import decode, unreadable
 
 # Keywords after a backslash, headings between bars, and then a row without any.
 _IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n]*\d[^|\n]*(\n|$)")

@@ -12,7 +12,7 @@ from lfda_stream import sky
 from lfda_stream.arrays import CATALOG_OBJECT
 from lfda_stream.errors import InputError
 from lfda_stream.readers.tables import read_columns
-from lfda_stream.readers.text import decode
+from lfda_stream.text import decode
 from tests.readers.files import TAN, noise, read, write_hdus, write_image
 
 STARS = {"ra": [150.0, 7.5], "dec": [-0.5, 20.25], "mag": [12.5, np.nan]}
