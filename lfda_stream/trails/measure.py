@@ -166,7 +166,7 @@ def _line_error(cut: _Cut, template: Vector, centre: float, fwhm_px: float) -> t
     model = (template + mirrored) / 2
     slope = -np.gradient(model, cut.offsets)
     level = ratio(light @ model, weight @ model**2)
-    mean_level = max(float(cut.column_light @ model / max(cut.column_weight @ model**2, 1e-12)), 1e-12)
+    mean_level = max(float(cut.column_light @ model) / max(float(cut.column_weight @ model**2), 1e-12), 1e-12)
     # In a faint trail a block's own brightness is mostly noise; the mean then stands in for it.
     level = np.where(mean_level**2 * (weight @ model**2) > 25, np.maximum(level, 0), mean_level)
     information = level**2 * (weight @ slope**2)

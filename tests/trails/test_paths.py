@@ -19,7 +19,7 @@ LEAD = sighting(START, (0, 700), (2047, 700))
 
 def pieces_and_lead(angle, speed):
     pieces = sightings_of(Run().with_object(START, at=(1000, 700), angle_deg=angle, peak=1, speed_deg_s=speed))
-    return pieces, next(piece for piece in pieces if piece.info == frame_info(START))
+    return pieces, next(piece for piece in pieces if piece.info.source == str(START))
 
 
 @pytest.mark.parametrize(("angle", "speed"), [(20, 0.5), (85, 10), (200, 0.5), (100, 0.01)])
