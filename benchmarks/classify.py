@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from lfda_stream.frame import FrameInfo
-from lfda_stream.params import Params
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.params import Params
+from lfda_stream.events.classify import classify
 from lfda_stream.search import search_image
 from lfda_stream.simulate import Sky, sdss_defocus_px
-from lfda_stream.trails.classify import classify
 
 SHAPE = (700, 900)
 INFO = FrameInfo(source="", path="", height=700, width=900, pixel_scale=0.396, aperture_m=2.5, obstruction_m=1.17)

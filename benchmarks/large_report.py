@@ -14,10 +14,10 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 from lfda_stream import detect_store, ingest_files
-from lfda_stream.gather import gather
+from lfda_stream.results.gather import gather
 from lfda_stream.review.report import write_report
 from lfda_stream.simulate import Sky, write_frame
-from lfda_stream.store.results import Results
+from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
 
 

@@ -6,13 +6,13 @@ import time
 
 import numpy as np
 
-from lfda_stream import sky
-from lfda_stream.frame import FrameInfo
-from lfda_stream.params.events import EventParams
-from lfda_stream.readers.header import Header
-from lfda_stream.readers.wcs import wcs_cards
-from lfda_stream.trails.arcs import Sighting
-from lfda_stream.trails.link import link
+from lfda_stream.core import coordinates
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.events.arcs import Sighting
+from lfda_stream.events.link import link
+from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.wcs_cards import wcs_cards
 from lfda_stream.trails.trail import Trail
 
 PIECES = 4
@@ -41,7 +41,7 @@ def main():
     events = parser.parse_args().count // PIECES
     rng = np.random.default_rng(0)
     layouts = {
-        "whole sky, ten years": (*sky.to_degrees(rng.normal(size=(events, 3))), rng.uniform(0, 3650, events)),
+        "whole sky, ten years": (*coordinates.to_degrees(rng.normal(size=(events, 3))), rng.uniform(0, 3650, events)),
         "one field, an object a minute": (*rng.uniform(10, 12, (2, events)), np.arange(events) / 1440),
     }
     for name, (ra, dec, days) in layouts.items():

@@ -18,12 +18,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from lfda_stream import Params, detect_store, ingest_files
-from lfda_stream.gather import Searches, assign_leads, gather
-from lfda_stream.readers.sdss import SdssName, parse_name
+from lfda_stream.events.detection import describe
+from lfda_stream.instruments.sdss import SdssName, parse_name
+from lfda_stream.results.gather import Searches, assign_leads, gather
 from lfda_stream.simulate import Sky, write_frame
-from lfda_stream.store.results import Found, Outcome, Results
+from lfda_stream.store.result_sets import Found, Outcome, Results
 from lfda_stream.store.root import ShardSummary, Store
-from lfda_stream.trails.detection import describe
 
 FIELDS_IN_RUN, FRAMES_FOR_A_TRAIL, FIELD_DAYS = 400, 50, 35.8 / 86400
 LAUNCHER = """

@@ -3,21 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lfda_stream import kernel_cache
+from lfda_stream.core import kernel_cache
+from lfda_stream.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from lfda_stream.core.errors import InputError
+    from lfda_stream.core.params import Params
     from lfda_stream.detect import detect_store
-    from lfda_stream.errors import InputError
     from lfda_stream.ingest import ingest_files
-    from lfda_stream.lookup import stages
-    from lfda_stream.params import Params
+    from lfda_stream.results.store_tables import frame_table, trail_table
     from lfda_stream.review.completeness import measure_completeness
+    from lfda_stream.review.frame_lookup import stages
     from lfda_stream.search import find_trails
     from lfda_stream.store.dataset import open_store
-    from lfda_stream.tables import frame_table, trail_table
     from lfda_stream.trails.trail import Trail
 
-__version__ = "1.0.0"
+
 __all__ = [
     "InputError",
     "Params",
@@ -34,17 +35,17 @@ __all__ = [
 
 # Each name is imported when it is first used: xarray, astropy and numba take seconds, and every worker starts here.
 _HOMES = {
-    "InputError": "errors",
-    "Params": "params",
+    "InputError": "core.errors",
+    "Params": "core.params",
     "Trail": "trails.trail",
     "detect_store": "detect",
     "find_trails": "search",
-    "frame_table": "tables",
+    "frame_table": "results.store_tables",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",
     "open_store": "store.dataset",
-    "stages": "lookup",
-    "trail_table": "tables",
+    "stages": "review.frame_lookup",
+    "trail_table": "results.store_tables",
 }
 
 kernel_cache.ensure_writable()

@@ -4,20 +4,20 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from lfda_stream import kernel_cache
-from lfda_stream.errors import InputError
-from lfda_stream.failures import Failure
-from lfda_stream.follow import follow, pending_leads
-from lfda_stream.gather import gather
-from lfda_stream.params import Params
+from lfda_stream.core import kernel_cache
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.params import Params
+from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.wording import count, outcome_lines
+from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+from lfda_stream.events.detection import describe
+from lfda_stream.results.following import follow, pending_leads
+from lfda_stream.results.gather import gather
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
-from lfda_stream.store.results import Found, Outcome, Results, result_names
+from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, drop_pixels, read_shard
-from lfda_stream.trails.detection import describe
-from lfda_stream.user_paths import quoted
-from lfda_stream.wording import count, outcome_lines
-from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
 KEEP = ("all", "trails")
 _REDRAWN = "The mask parameters differ from those of the ingest, so the catalogue masks were drawn anew."

@@ -8,24 +8,24 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lfda_stream import kernel_cache, wording
-from lfda_stream.errors import InputError
-from lfda_stream.failures import Failure
-from lfda_stream.params import Params
-from lfda_stream.params.masks import MaskParams
-from lfda_stream.planning.assign import fingerprint, plan_files
-from lfda_stream.planning.estimate import Estimate, estimate
-from lfda_stream.planning.inputs import Inputs
+from lfda_stream.core import kernel_cache, wording
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.params import Params
+from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.core.text import unreadable
+from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.wording import count
+from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+from lfda_stream.instruments.sdss import find_photoobj, parse_name
+from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.frames import ReadOptions, read_frames
-from lfda_stream.readers.sdss import find_photoobj, parse_name
+from lfda_stream.readers.inputs import Inputs
+from lfda_stream.store.estimate import Estimate, estimate
+from lfda_stream.store.planning import fingerprint, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
-from lfda_stream.store.selection import Choice, Selection
 from lfda_stream.store.shard import stored_ids
-from lfda_stream.store.writer import ShardWriter, StagedFrame, stage_frame
-from lfda_stream.text import unreadable
-from lfda_stream.user_paths import user_path
-from lfda_stream.wording import count
-from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+from lfda_stream.store.shard_writer import ShardWriter, StagedFrame, stage_frame
 
 CODECS = ("zstd", "pcodec")
 

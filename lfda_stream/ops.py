@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Flags, Image, Image8, Mask, Vector
+from lfda_stream.core.arrays import Flags, Image, Image8, Mask, Vector
 
 CONTOUR_MODES = {"list": cv2.RETR_LIST, "external": cv2.RETR_EXTERNAL, "ccomp": cv2.RETR_CCOMP, "tree": cv2.RETR_TREE}
 CONTOUR_METHODS = {

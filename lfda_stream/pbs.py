@@ -12,14 +12,14 @@ from pathlib import Path
 
 import jinja2
 
-from lfda_stream import kernel_cache
 from lfda_stream.cluster.schedulers import Dialect, Resources
-from lfda_stream.errors import InputError
-from lfda_stream.follow import pending_leads
-from lfda_stream.gather import Searches
-from lfda_stream.store.results import Results
-from lfda_stream.user_paths import quoted
-from lfda_stream.wording import runs
+from lfda_stream.core import kernel_cache
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.wording import runs
+from lfda_stream.results.following import pending_leads
+from lfda_stream.results.gather import Searches
+from lfda_stream.store.result_sets import Results
 
 SUBMIT_SCRIPT = "submit.sh"
 _OUR_SCRIPTS = ("search.sh", "search-[0-9]*.sh", "leads.sh", "follow.sh", "table.sh", SUBMIT_SCRIPT)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from lfda_stream import InputError, Params, detect_store, frame_table, ingest_files, open_store, stages, trail_table
-from lfda_stream.arrays import CATALOG_OBJECT
-from lfda_stream.gather import gather
+from lfda_stream.core.arrays import CATALOG_OBJECT
+from lfda_stream.results.gather import gather
 from lfda_stream.simulate import Place, Sky, write_frame
-from lfda_stream.store.results import Results
+from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
 from tests.commands import lfda, rows, searched, small_sky, tables, write_frames, write_image
 

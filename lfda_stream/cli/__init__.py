@@ -11,11 +11,12 @@ from typing import Any, NoReturn
 
 import click
 
-from lfda_stream import __version__, kernel_cache
-from lfda_stream.cli import cluster, results, review, work
+from lfda_stream.cli import cluster_commands, review_commands, store_commands, table_commands
 from lfda_stream.cli.console import say
-from lfda_stream.errors import InputError
-from lfda_stream.workers import hold_threads_to_one
+from lfda_stream.core import kernel_cache
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.version import __version__
+from lfda_stream.core.workers import hold_threads_to_one
 
 COULD_NOT_START = 2
 
@@ -51,7 +52,12 @@ def _stop(message: str, status: int) -> NoReturn:
 
 @click.group(
     cls=_Commands,
-    commands=[*work.COMMANDS, *results.COMMANDS, *cluster.COMMANDS, *review.COMMANDS],
+    commands=[
+        *store_commands.COMMANDS,
+        *table_commands.COMMANDS,
+        *cluster_commands.COMMANDS,
+        *review_commands.COMMANDS,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="lfda-stream")

@@ -9,8 +9,8 @@ from datetime import timedelta
 
 import click
 
-from lfda_stream.failures import Failure, printable
-from lfda_stream.workers import Progress
+from lfda_stream.core.failures import Failure, printable
+from lfda_stream.core.workers import Progress
 
 SOME_FAILED = 1
 _SECONDS_BETWEEN_LINES = 10

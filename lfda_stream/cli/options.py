@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from lfda_stream.errors import InputError
-from lfda_stream.params import Params
-from lfda_stream.user_paths import user_path
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.params import Params
+from lfda_stream.core.user_paths import user_path
 
 
 class _UserPath(click.ParamType):

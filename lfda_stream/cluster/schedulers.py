@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Final
 
-from lfda_stream.errors import InputError
+from lfda_stream.core.errors import InputError
 
 _MEGABYTES: Final = {"m": 1, "g": 1024, "t": 1024**2}
 

@@ -1,1 +1,1 @@
-"""Everything that reads a user's files: FITS images, their headers, catalogues and text."""
+"""From what a user names to frames and catalogues: inputs, FITS files and text."""

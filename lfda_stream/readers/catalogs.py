@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lfda_stream import sky
-from lfda_stream.arrays import Vector
-from lfda_stream.errors import InputError
-from lfda_stream.frame import FrameInfo, Objects
-from lfda_stream.readers import sdss
-from lfda_stream.readers.columns import Columns, damaged, parse_mapping
-from lfda_stream.readers.fits import plain_name
-from lfda_stream.readers.masks import make_objects
-from lfda_stream.readers.tables import read_columns
-from lfda_stream.text import unreadable
+from lfda_stream.core import coordinates
+from lfda_stream.core.arrays import Vector
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import FrameInfo, Objects
+from lfda_stream.core.text import unreadable
+from lfda_stream.instruments import sdss
+from lfda_stream.readers.catalog_columns import Columns, damaged, parse_mapping
+from lfda_stream.readers.catalog_formats import read_columns
+from lfda_stream.readers.fits_stream import plain_name
+from lfda_stream.readers.object_masks import make_objects
 
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
@@ -116,7 +116,7 @@ class _PhotoObj:
         own = np.array([self.columns[name][:, band] for name in ("COLC", "ROWC")]) - 0.5  # the first centre is at 0.5
         if info.shape == sdss.FRAME_SHAPE or not {"RA", "DEC"} <= self.columns.keys():
             return own
-        by_wcs = np.array(sky.sky_to_pixel(info.wcs, self.columns["RA"][:, 0], self.columns["DEC"][:, 0]))
+        by_wcs = np.array(coordinates.sky_to_pixel(info.wcs, self.columns["RA"][:, 0], self.columns["DEC"][:, 0]))
         moved_px = np.hypot(*(by_wcs - own))
         # An object that would move by more than the frame's diagonal has no true RA and Dec.
         moved = (moved_px > _WCS_ERROR_PX) & (moved_px < math.hypot(*sdss.FRAME_SHAPE))
@@ -134,12 +134,14 @@ class _Stars:
         mag = columns["mag"][placed] if "mag" in columns else np.full(placed.sum(), np.nan)
         self.mag = np.where(np.abs(mag) < 50, mag, np.nan)  # 99 and -9999 stand for none
         self.has_magnitudes = bool(np.isfinite(self.mag).any())
-        self.tree = KDTree(sky.to_vectors(columns["ra"][placed], columns["dec"][placed]), balanced_tree=False)
+        self.tree = KDTree(coordinates.to_vectors(columns["ra"][placed], columns["dec"][placed]), balanced_tree=False)
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
         radius = math.radians(info.radius_deg + _MARGIN_PX * info.pixel_scale / 3600)
-        near = np.array(self.tree.query_ball_point(sky.to_vectors(info.ra, info.dec), radius, return_sorted=True), int)
-        x, y = sky.vectors_to_pixel(info.wcs, self.tree.data[near])
+        near = np.array(
+            self.tree.query_ball_point(coordinates.to_vectors(info.ra, info.dec), radius, return_sorted=True), int
+        )
+        x, y = coordinates.vectors_to_pixel(info.wcs, self.tree.data[near])
         order = np.argsort(self.mag[near], kind="stable")
         objects = _near(make_objects(x=x[order], y=y[order], mag=self.mag[near][order]), info)
         return objects[: 1000 + info.width * info.height // _MIN_PIXELS_A_STAR]

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream import sky
-from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Mask
-from lfda_stream.errors import InputError
-from lfda_stream.frame import Frame, FrameInfo
-from lfda_stream.params.masks import MaskParams
-from lfda_stream.readers import sdss, times
+from lfda_stream.core import coordinates
+from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Mask
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import Frame, FrameInfo
+from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.instruments import exposure_times, sdss
+from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.wcs_cards import placing_keys, wcs_cards
+from lfda_stream.readers.catalog_columns import parse_mapping
 from lfda_stream.readers.catalogs import place_objects
-from lfda_stream.readers.columns import parse_mapping
-from lfda_stream.readers.fits import FitsFile, Hdu
-from lfda_stream.readers.header import Header
-from lfda_stream.readers.masks import draw_objects
+from lfda_stream.readers.fits_stream import FitsFile, Hdu
+from lfda_stream.readers.hdu_roles import Roles, exposed_section, flagged, parse_choice
+from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
-from lfda_stream.readers.roles import Roles, exposed_section, flagged, parse_choice
-from lfda_stream.readers.wcs import placing_keys, wcs_cards
 
 # MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
@@ -75,7 +75,7 @@ def _planes(file: FitsFile, hdu: Hdu) -> Planes:
     if hdu is primary:
         return Planes(file, hdu, hdu.header)
     own_place = is_image(primary) or {"CTYPE1", "CRVAL1", "CRPIX1"} <= hdu.header.values.keys()
-    but = times.superseded_keys(hdu.header) + (placing_keys(primary.header) if own_place else [])
+    but = exposure_times.superseded_keys(hdu.header) + (placing_keys(primary.header) if own_place else [])
     return Planes(file, hdu, hdu.header.inheriting(primary.header, but))
 
 
@@ -99,12 +99,12 @@ def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams)
 
 def _describe(planes: Planes) -> FrameInfo:
     file, header = planes.file, planes.header
-    start, end = times.exposure_window(header)
+    start, end = exposure_times.exposure_window(header)
     facts = {"band": _band(header), "mjd_start": start, "mjd_end": end, "zero_point": _zero_point(header)}
     doubts = list(file.warnings)
     try:
         if wcs := wcs_cards(header, planes.axes):
-            facts |= {"wcs": wcs, **sky.footprint(wcs, planes.shape)}
+            facts |= {"wcs": wcs, **coordinates.footprint(wcs, planes.shape)}
     except (ValueError, KeyError, MemoryError) as error:  # wcslib reports some bad cards as a lack of memory
         doubts.append(f"its WCS was not used: {str(error).strip().splitlines()[-1].rstrip('.')}")
     path = Path(file.path)
@@ -123,7 +123,7 @@ def _describe(planes: Planes) -> FrameInfo:
 def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
     if planes.count == 1:
         return info
-    start, end = times.plane_window(planes.header, planes.steps, plane, planes.count)
+    start, end = exposure_times.plane_window(planes.header, planes.steps, plane, planes.count)
     return replace(info, plane=plane, mjd_start=start, mjd_end=end)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.readers.fits import DTYPES, FitsFile, Hdu
-from lfda_stream.readers.header import Header
-from lfda_stream.readers.tiled import unpack_tiles
-from lfda_stream.readers.times import CADENCE_KEYS, is_time_axis
+from lfda_stream.instruments.exposure_times import CADENCE_KEYS, is_time_axis
+from lfda_stream.instruments.header import Header
+from lfda_stream.readers.fits_stream import DTYPES, FitsFile, Hdu
+from lfda_stream.readers.tiled_images import unpack_tiles
 
 _COLOUR_AXIS = re.compile(r"RGB|COLOU?R|BAND|FILTER|WAVE|AWAV|FREQ|VELO|VRAD|VOPT|FELO|ENER|STOKES", re.IGNORECASE)
 

@@ -10,21 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from lfda_stream.arrays import IMAGE_SOURCE, INVALID, Image, Vector
-from lfda_stream.errors import InputError
-from lfda_stream.failures import Failure
-from lfda_stream.frame import Frame
-from lfda_stream.kernel_cache import compile_once
-from lfda_stream.params import Params
-from lfda_stream.review.settings import search_settings
+from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Image, Vector
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.frame import Frame
+from lfda_stream.core.kernel_cache import compile_once
+from lfda_stream.core.params import Params
+from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
+from lfda_stream.results.table_columns import Column, Row, make_row
+from lfda_stream.review.search_settings import search_settings
 from lfda_stream.search.findings import Findings
 from lfda_stream.simulate.geometry import Point, heading, span_inside, step
 from lfda_stream.simulate.streaks import add_trail
-from lfda_stream.store.results import Results
+from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
-from lfda_stream.trails.table import Column, Row, make_row
-from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
 
 PEAKS = (0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)
 DIMS = ("fwhm_px", "length_px", "peak")

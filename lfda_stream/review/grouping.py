@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from lfda_stream.trails.detection import Detection
+from lfda_stream.events.detection import Detection
 
 K = TypeVar("K")
 

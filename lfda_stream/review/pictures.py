@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from lfda_stream.arrays import INVALID, Flags, Image, Image8, Mask
+from lfda_stream.core.arrays import INVALID, Flags, Image, Image8, Mask
 from lfda_stream.trails.trail import Curve, Trail
 
 SMOOTHING_PX = 2.2  # a little over the sigma of a trail in ordinary seeing, as the eye adds up pixels along it

@@ -10,8 +10,8 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
-from lfda_stream import atomic
-from lfda_stream.errors import InputError
+from lfda_stream.core import atomic
+from lfda_stream.core.errors import InputError
 
 
 def completeness_figure(completeness: xr.Dataset) -> Figure:

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from lfda_stream.errors import InputError
-from lfda_stream.failures import Failure, printable
-from lfda_stream.gather import Gathered
-from lfda_stream.params.events import EventParams
-from lfda_stream.review import page
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure, printable
+from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.wording import by_cause, count
+from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+from lfda_stream.events.classify import fitted_curves
+from lfda_stream.events.detection import Detection
+from lfda_stream.results.gather import Gathered
+from lfda_stream.results.status import read_status
+from lfda_stream.results.table_columns import Row, trail_row
+from lfda_stream.review import report_page
 from lfda_stream.review.grouping import by_frame, by_shard
-from lfda_stream.status import read_status
 from lfda_stream.store.shard import StoredFrame, read_shard
-from lfda_stream.trails.classify import fitted_curves
-from lfda_stream.trails.detection import Detection
-from lfda_stream.trails.table import Row, trail_row
-from lfda_stream.wording import by_cause, count
-from lfda_stream.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 
 MOST_LISTED = 100_000  # about 40 MB for the browser to read
 
@@ -45,13 +45,13 @@ def write_report(
     ranked = sorted(gathered.detections, key=lambda d: (bool(d.trail.rejected_by), -np.nan_to_num(d.trail.snr)))
     listed = ranked[skip : skip + MOST_LISTED]
     drawn = listed[:limit]
-    page.prepare_folder(folder)
+    report_page.prepare_folder(folder)
     undrawn = _draw(gathered, drawn, folder, count_jobs(jobs), progress)
     notes = list(_notes(gathered, skip, len(listed), len(drawn)))
     excuses = [undrawn[d.frame_id].message if d.frame_id in undrawn else None for d in drawn]
     excuses += ["This trail is beyond the report's limit on pictures."] * (len(listed) - len(drawn))
     rows = [_row(found, excuse) for found, excuse in zip(listed, excuses, strict=True)]
-    return Report(page.write_page(folder, _summary(gathered), rows, notes), notes, list(undrawn.values()))
+    return Report(report_page.write_page(folder, _summary(gathered), rows, notes), notes, list(undrawn.values()))
 
 
 def distance_in_words(row: Row) -> str | None:
@@ -82,7 +82,7 @@ def _notes(gathered: Gathered, skip: int, listed: int, drawn: int) -> Iterator[s
         )
 
 
-def _summary(gathered: Gathered) -> page.Summary:
+def _summary(gathered: Gathered) -> report_page.Summary:
     results, status = gathered.results, read_status(gathered.results.store)
     failures = status.failures + gathered.failures
     counts = {
@@ -94,7 +94,7 @@ def _summary(gathered: Gathered) -> page.Summary:
         "skipped": gathered.counts["skipped"],
         "failed": len(failures),
     }
-    return page.Summary(
+    return report_page.Summary(
         store=printable(str(results.store.path.resolve())),
         name=results.name,
         params=f"# method: {results.method}\n\n{results.params.to_toml()}",
@@ -150,9 +150,9 @@ def _drawings(
 
 def _draw_frame(drawing: _Drawing) -> None:
     trails = [(number, found.trail, _models(found, drawing.params)) for number, found in drawing.trails]
-    page.write_pictures(drawing.folder, drawing.frame.read_image(), drawing.frame.read_mask(), trails)
+    report_page.write_pictures(drawing.folder, drawing.frame.read_image(), drawing.frame.read_mask(), trails)
 
 
-def _models(found: Detection, params: EventParams) -> page.Models:
+def _models(found: Detection, params: EventParams) -> report_page.Models:
     fit = fitted_curves(found.trail, found.info, found.seeing_px, params)
     return {"seeing": (fit.position, fit.seeing_alone), "defocus": (fit.position, fit.defocused)} if fit else {}

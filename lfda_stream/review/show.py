@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from lfda_stream.failures import printable
-from lfda_stream.lookup import find_frame, load_frame
-from lfda_stream.params import Params
-from lfda_stream.review.figure import skipped_figure, stage_figure
+from lfda_stream.core.failures import printable
+from lfda_stream.core.params import Params
+from lfda_stream.review.frame_lookup import find_frame, load_frame
+from lfda_stream.review.stage_figure import skipped_figure, stage_figure
 from lfda_stream.scene.scene import Scene
 from lfda_stream.search import stage_dataset
-from lfda_stream.search.image import reason_to_skip
-from lfda_stream.store.results import Results
+from lfda_stream.search.image_search import reason_to_skip
+from lfda_stream.store.result_sets import Results
 from lfda_stream.trails.trail import Trail
 
 

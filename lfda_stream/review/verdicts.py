@@ -4,8 +4,8 @@ import csv
 import re
 from pathlib import Path
 
-from lfda_stream.errors import InputError
-from lfda_stream.text import read_text
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.text import read_text
 
 CAUSE = "bad verdicts"
 # Spreadsheets take "false" for a truth value, and save it in the language of their user.

@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Flags, Image
-from lfda_stream.lazy import lazy
-from lfda_stream.scene import sky
+from lfda_stream.core.arrays import Flags, Image
+from lfda_stream.core.lazy import lazy
+from lfda_stream.scene import background
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import SMOOTHED_NOISE, find_sources, smooth
 from lfda_stream.scene.strip import Strip, gather
@@ -88,8 +88,8 @@ def _patch_layers(flat: Image, usable: Flags, steps: list[int]) -> list[Layer]:
     value, share = flat, usable.astype(np.float32)
     layers = [_flatten(value, share, steps[0])]
     for step in steps[1:]:
-        value, share = sky.shrink(value * share, 2), sky.shrink(share, 2)
-        value = sky.ratio(value, share)
+        value, share = background.shrink(value * share, 2), background.shrink(share, 2)
+        value = background.ratio(value, share)
         # Faint galaxies and the wings of stars become compact at a coarser scale.
         share[find_sources(value, share > 0, 1 / step).footprint(value.shape)] = 0
         layers.append(_flatten(value, share, step))
@@ -98,11 +98,11 @@ def _patch_layers(flat: Image, usable: Flags, steps: list[int]) -> list[Layer]:
 
 def _flatten(value: Image, share: Image, step: int) -> Layer:
     """`share` is the usable part of each bin."""
-    detail = value - sky.local_sky(value, share)
+    detail = value - background.local_sky(value, share)
     weight, light = _weigh(detail, share, step)
     # Among faint stars the mean lies above the median, and a line through them would add up the difference.
-    detail -= sky.local_mean(light, weight)
-    sky.remove_banding(detail, light, weight)
+    detail -= background.local_mean(light, weight)
+    background.remove_banding(detail, light, weight)
     if step >= 8:  # here the banding was much of the noise
         weight, _ = _weigh(detail, share, step)
     return Layer(step, detail, weight)
@@ -112,9 +112,9 @@ def _weigh(detail: Image, share: Image, step: int) -> tuple[Image, Image]:
     """The weight of each bin, and its clipped light times that."""
     cell = max(8, 64 // step)
     # A trail is a few bins wide, so the noise that matters is what smoothing on that scale leaves.
-    noise = np.nan_to_num(sky.noise_cells(smooth(detail * cv2.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
-    noise = np.maximum(noise, max(sky.median(noise), 0.8 / step))
-    return _weighted(detail, share, sky.enlarge(1 / noise, cell, detail.shape))
+    noise = np.nan_to_num(background.noise_cells(smooth(detail * cv2.sqrt(share)), share > 0.5, cell)) / SMOOTHED_NOISE
+    noise = np.maximum(noise, max(background.median(noise), 0.8 / step))
+    return _weighted(detail, share, background.enlarge(1 / noise, cell, detail.shape))
 
 
 @njit(cache=True, nogil=True, fastmath=True)

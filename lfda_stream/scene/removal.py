@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from lfda_stream.scene.background import ratio
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.sky import ratio
 from lfda_stream.scene.strip import erase, gather, significance, subtract
 
 WINGS_PX = 150

@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from lfda_stream.arrays import INVALID, Flags, Image, Mask
-from lfda_stream.lazy import lazy
-from lfda_stream.scene import sky
+from lfda_stream.core.arrays import INVALID, Flags, Image, Mask
+from lfda_stream.core.lazy import lazy
+from lfda_stream.scene import background
 from lfda_stream.scene.layers import PATCH_MARGIN, Layer, build_layers, patches, renew_layers
 from lfda_stream.scene.seeing import measure_seeing
 from lfda_stream.scene.segment import Segment
@@ -21,7 +21,7 @@ class Scene:
         """`image` may have any real type. `threads` share the tiles of a large one."""
         self.threads = threads
         self.mask = mask = np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"])
-        self.level, self.noise = sky.level_and_noise(image, mask)
+        self.level, self.noise = background.level_and_noise(image, mask)
         self.noiseless = self.noise == 0
         if self.noiseless:
             # A drawing, not an exposure: whatever shows in 8 bits counts as a signal.
@@ -39,7 +39,7 @@ class Scene:
 
     @lazy
     def _binned(self) -> tuple[Image, Flags]:
-        return sky.bin_pixels(self.image, self.mask, self.level, self._unit)
+        return background.bin_pixels(self.image, self.mask, self.level, self._unit)
 
     @property
     def binned(self) -> Image:
@@ -63,7 +63,7 @@ class Scene:
 
     @lazy
     def _flattened(self) -> tuple[Image, Image | None]:
-        return sky.without_broad_sky(self.binned, self.valid)
+        return background.without_broad_sky(self.binned, self.valid)
 
     @property
     def steep_sky(self) -> bool:
@@ -109,7 +109,7 @@ class Scene:
         bins = tuple(
             slice(cut.start // 2, cut.start // 2 + size // 2) for cut, size in zip(tile, pixels.shape, strict=True)
         )
-        above = sky.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
+        above = background.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
         np.subtract(pixels, above, out=above)
         return np.multiply(above, np.float32(1 / self._unit), out=above)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Flags, Image, Vector
+from lfda_stream.core.arrays import Flags, Image, Vector
 
 FWHM_PER_SIGMA = 2.3548
 MIN_STARS = 3

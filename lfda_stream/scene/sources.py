@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Flags, Image, Vector
-from lfda_stream.scene import sky
+from lfda_stream.core.arrays import Flags, Image, Vector
+from lfda_stream.scene import background
 
 MIN_CONTRAST = 4.5  # in sigma of the smoothed image: noise alone passes a few times in a frame
 WIDEST_CORE = 40  # bins to half height; a broader hill is sky
@@ -48,7 +48,7 @@ def find_sources(flat: Image, usable: Flags, white_noise: float, *, deep: bool =
     smoothed = smooth(flat)
     detail = cv2.blur(smoothed, (15, 15))
     np.subtract(smoothed, detail, out=detail)
-    cells = np.nan_to_num(sky.noise_cells(detail, usable, NOISE_CELL))
+    cells = np.nan_to_num(background.noise_cells(detail, usable, NOISE_CELL))
     white = white_noise * SMOOTHED_NOISE
     # The plain mean rings around bright things, so the lower cells tell the scatter best.
     scatter = np.maximum(cv2.erode(cells, np.ones((3, 3), np.uint8)), max(0.8 * white, float(np.quantile(cells, 0.25))))

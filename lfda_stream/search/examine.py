@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 
-from lfda_stream.params.search import NOISE_FREE_SNR, FaintParams
+from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.removal import mask_line, subtract_wings
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import erase
-from lfda_stream.search.faint import seed_snr, seeds
-from lfda_stream.trails.describe import describe
+from lfda_stream.search.faint_pass import seed_snr, seeds
 from lfda_stream.trails.measure import Measurement, measure
 from lfda_stream.trails.pieces import is_remnant
+from lfda_stream.trails.to_trail import describe
 from lfda_stream.trails.track import WIDTHS_IN_BINS, Track, best_layer, grow, lock_on
 from lfda_stream.trails.trail import Trail
-from lfda_stream.trails.vet import is_band, vet
+from lfda_stream.vetting.vet import is_band, vet
 
 # Peaks, in sigma a pixel. A trail above the first upsets the local sky beside it; above the second it has wings too.
 DISTURBING_PEAK, WINGED_PEAK = 2.0, 20.0

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Image, Vector
+from lfda_stream.core.arrays import Image, Vector
 
 MAX_ROWS = 1024
 CACHED_ROWS = 32

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lfda_stream.arrays import Image, Mask
-from lfda_stream.errors import InputError
-from lfda_stream.params import Params
+from lfda_stream.core.arrays import Image, Mask
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.params import Params
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.strip import to_pixels
 from lfda_stream.scene.tiles import corner, tiles
 from lfda_stream.search import radon
-from lfda_stream.search.faint import TILE_OVERLAP, filtered_rows
-from lfda_stream.search.image import reason_to_skip, search_image, tile_passes
-from lfda_stream.search.paper import PaperPass
+from lfda_stream.search.faint_pass import TILE_OVERLAP, filtered_rows
+from lfda_stream.search.image_search import reason_to_skip, search_image, tile_passes
+from lfda_stream.search.paper_passes import PaperPass
 
 if TYPE_CHECKING:
     import xarray as xr

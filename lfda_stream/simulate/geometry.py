@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lfda_stream.arrays import Image, Vector
+from lfda_stream.core.arrays import Image, Vector
 
 Point = tuple[float, float]  # (x, y)
 Shape = tuple[int, ...]  # (rows, columns)

@@ -17,8 +17,8 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.errors import InputError
-from lfda_stream.user_paths import quoted
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.user_paths import quoted
 
 MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there

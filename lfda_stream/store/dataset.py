@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from lfda_stream.errors import InputError
+from lfda_stream.core.errors import InputError
+from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import FORMAT, Store, StrPath
-from lfda_stream.store.selection import Choice, Selection
 from lfda_stream.store.shard import StoredFrame, read_shard
 
 _SELECTABLE = ("frame", "frame_id", "source", "band", "run", "camcol", "field")

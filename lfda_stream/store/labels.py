@@ -6,9 +6,9 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID
-from lfda_stream.failures import printable
-from lfda_stream.frame import FrameInfo
+from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID
+from lfda_stream.core.failures import printable
+from lfda_stream.core.frame import FrameInfo
 
 PIXEL_DIMS: Final = ("frame", "y", "x")
 ATTRIBUTES: Final[dict[str, dict[str, Any]]] = {

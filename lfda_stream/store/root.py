@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
 
-from lfda_stream import atomic
-from lfda_stream.errors import InputError
-from lfda_stream.failures import Failure
-from lfda_stream.user_paths import quoted, user_path
+from lfda_stream.core import atomic
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.user_paths import quoted, user_path
 
 FORMAT: Final = 1
 METADATA: Final = "zarr.json"

@@ -13,12 +13,12 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.arrays import Mask
-from lfda_stream.errors import InputError
-from lfda_stream.failures import printable
-from lfda_stream.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
-from lfda_stream.params.masks import MaskParams
-from lfda_stream.readers.fits import plain_name
+from lfda_stream.core.arrays import Mask
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import printable
+from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
+from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.readers.fits_stream import plain_name
 from lfda_stream.store import chunks
 from lfda_stream.store.chunks import Grid
 from lfda_stream.store.root import METADATA, Store, read_attributes
@@ -56,7 +56,7 @@ class StoredFrame:
         frame = Frame(self.info, self.read_image(), self.read_mask(), self._read_objects())
         if params is None or not self.needs_new_mask(params):
             return frame
-        from lfda_stream.readers.masks import rebuild_mask
+        from lfda_stream.readers.object_masks import rebuild_mask
 
         return dataclasses.replace(frame, mask=rebuild_mask(frame, params))
 

@@ -1,1 +1,1 @@
-"""The Trail record, and what is done with one: measure, vet, link, classify, write tables."""
+"""The Trail record, and its measurement in the pixels of one image."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lfda_stream.arrays import Vector
+from lfda_stream.core.arrays import Vector
 from lfda_stream.trails.trail import Curve
 
 _MIN_CYCLES = 3.5

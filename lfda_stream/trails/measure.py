@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfda_stream.arrays import Flags, Image, Vector
+from lfda_stream.core.arrays import Flags, Image, Vector
+from lfda_stream.scene.background import ratio
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.sky import ratio
 from lfda_stream.scene.strip import Strip, gaussian
 from lfda_stream.trails.track import Track
 from lfda_stream.trails.trail import Curve

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.describe import line_of
-from lfda_stream.trails.evidence import SPIKE_REACH_PX
+from lfda_stream.trails.to_trail import line_of
 from lfda_stream.trails.trail import Curve, Trail
+from lfda_stream.vetting.evidence import SPIKE_REACH_PX
 
 SPIKES = ("spike", "outside_star")
 FADING = (*SPIKES, "galaxy", "bleed")  # the look-alikes whose light goes on beyond their ends

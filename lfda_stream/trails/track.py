@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-from lfda_stream.arrays import Image, Vector
-from lfda_stream.params.search import NOISE_FREE_SNR
+from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.core.params.search_params import NOISE_FREE_SNR
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import significance

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from lfda_stream.arrays import Vector
+from lfda_stream.core.arrays import Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lfda_stream import sky
-from lfda_stream.arrays import CATALOG_OBJECT
-from lfda_stream.errors import InputError
-from lfda_stream.readers.tables import read_columns
-from lfda_stream.text import decode
+from lfda_stream.core import coordinates
+from lfda_stream.core.arrays import CATALOG_OBJECT
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.text import decode
+from lfda_stream.readers.catalog_formats import read_columns
 from tests.readers.files import TAN, noise, read, write_hdus, write_image
 
 STARS = {"ra": [150.0, 7.5], "dec": [-0.5, 20.25], "mag": [12.5, np.nan]}
@@ -126,7 +126,7 @@ def test_a_doubtful_catalogue_is_an_error(image, text, fault):
 
 
 def test_stars_are_placed_by_the_wcs_and_sized_by_magnitude(image):
-    ra, dec = sky.pixel_to_sky(read(image)[0].info.wcs, [100, 300, 9000], [150, 150, 150])
+    ra, dec = coordinates.pixel_to_sky(read(image)[0].info.wcs, [100, 300, 9000], [150, 150, 150])
     Table({"ra": [*ra, np.nan], "dec": [*dec, 0], "mag": [15, 12, 1, 1]}).write(path := image.with_name("stars.csv"))
     [frame] = read(image, catalog=path)
     assert frame.info.mask_kind == "stars"

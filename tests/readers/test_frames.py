@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from lfda_stream.arrays import IMAGE_SOURCE, INVALID
-from lfda_stream.errors import InputError
+from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID
+from lfda_stream.core.errors import InputError
 from lfda_stream.readers.frames import ReadOptions, read_image
 from lfda_stream.simulate import Sky
 from tests.readers.files import SHAPE, TAN, image_cards, noise, raw_header, read, write_hdus, write_image

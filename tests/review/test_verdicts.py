@@ -1,6 +1,6 @@
 import pytest
 
-from lfda_stream.errors import InputError
+from lfda_stream.core.errors import InputError
 from lfda_stream.review.verdicts import read_verdicts
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from lfda_stream import Params, find_trails
-from lfda_stream.arrays import CATALOG_OBJECT
-from lfda_stream.errors import InputError
+from lfda_stream.core.arrays import CATALOG_OBJECT
+from lfda_stream.core.errors import InputError
 from lfda_stream.search import search_image
 from lfda_stream.simulate import Sky
 

@@ -1,0 +1,120 @@
+"""The commands that fill a store: ingest and detect, and the parameters that they take."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lfda_stream.cli import options
+from lfda_stream.cli.console import finish, show_progress
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.params import Params
+from lfda_stream.core.user_paths import quoted
+
+_WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+@click.option("-o", "--output", "store", type=options.PATH, required=True, metavar="STORE", help="The store.")
+@click.option("--catalog", metavar="PATH|none", help="Objects to mask: a file or a folder.  [default: SDSS photoObj]")
+@click.option("--catalog-columns", metavar="MAP", help="Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag.")
+@click.option("--hdu", metavar="LIST", help="HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]")
+@click.option("--run", multiple=True, metavar="LIST", help="Only these SDSS runs, as in 94,1000-1100.")
+@click.option("--camcol", multiple=True, metavar="LIST", help="Only these camera columns.")
+@click.option("--band", multiple=True, metavar="LIST", help="Only these bands, as in g,r.")
+@click.option("--field", multiple=True, metavar="LIST", help="Only these fields.")
+@click.option(
+    "--codec",
+    type=click.Choice(["zstd", "pcodec"]),
+    default="zstd",
+    show_default=True,
+    help="pcodec is smaller, and slower.",
+)
+@click.option(
+    "--shard-size",
+    type=click.IntRange(min=1),
+    default=500,
+    metavar="N",
+    show_default=True,
+    help="Most files in a shard.",
+)
+@click.option("--plan", is_flag=True, help="Only assign the files to shards, and estimate the cost.")
+@click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Without INPUT: ingest this planned shard.")
+@options.parameters
+@options.jobs
+def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | None, **choices: Any) -> None:
+    """Store FITS images and their masks.
+
+    An INPUT is a file, a folder, a quoted glob or @list.txt. Run again, it adds only what is new, and tries again what
+    failed. Without an INPUT, it ingests the shards that are planned already.
+    """
+    from lfda_stream.ingest import ingest_files, ingest_planned
+
+    if inputs and shard is not None:
+        raise InputError("--shard ingests a shard that is planned already. Give the INPUTs with --plan first.")
+    if not inputs:
+        _refuse_planning_options(store)
+    choices |= {key: choices[key] or None for key in ("run", "camcol", "band", "field")}
+    with show_progress() as progress:
+        if inputs:
+            summary = ingest_files(inputs, store, jobs=jobs, progress=progress, **choices)
+        else:
+            summary = ingest_planned(store, shard, jobs, progress)
+    where = quoted(store)
+    next_step = f"\nNext: `lfda-stream pbs {where} -o jobs` on a cluster, or `lfda-stream ingest -o {where}` here."
+    finish(f"{summary}{next_step * choices['plan']}", summary.failures)
+
+
+def _refuse_planning_options(store: Path) -> None:
+    context = click.get_current_context()
+    if not store.exists():
+        raise InputError(f"There is no store at {store} yet. Give an INPUT: a file, a folder, a glob or @list.txt.")
+    for option in context.command.params:
+        given = context.get_parameter_source(option.name or "") is click.core.ParameterSource.COMMANDLINE
+        if given and option.name not in _WITHOUT_INPUTS:
+            raise InputError(f"{option.opts[0]} needs an INPUT. Planned shards keep the options of their plan.")
+
+
+@click.command()
+@options.store
+@click.option("-o", "--output", type=options.PATH, metavar="TABLE", help="A .csv, .ecsv, .fits or .reg of the trails.")
+@options.method
+@options.new_name
+@click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Only this shard, ingested first if need be.")
+@options.keep
+@click.option("--overwrite", is_flag=True, help="Discard the results of this name, and search anew.")
+@options.parameters
+@options.jobs
+def detect(store: Path, output: Path | None, **choices: Any) -> None:
+    """Search a store for trails.
+
+    The results stay in the store. Run again, it searches only the frames that are new or failed.
+    """
+    from lfda_stream.cli.table_commands import write_trails
+    from lfda_stream.detect import detect_store
+    from lfda_stream.results.gather import gather
+    from lfda_stream.results.table_files import check_target
+    from lfda_stream.store.result_sets import Results
+    from lfda_stream.store.root import Store
+
+    opened = Store.open(store)
+    if output:
+        check_target(output)
+    with show_progress() as progress:
+        summary = detect_store(store, progress=progress, **choices)
+    if output:
+        write_trails(gather(Results.open(opened, summary.name)), output)
+    elif choices["shard"] is None:
+        summary.notes.append(f"For the table: lfda-stream trails {quoted(store)} --name {summary.name} -o trails.csv")
+    finish(summary, summary.failures)
+
+
+@click.command("params")
+@options.parameters
+def print_params(params: Params) -> None:
+    """Print every parameter as commented TOML, for --config."""
+    click.echo(params.to_toml(), nl=False)
+
+
+COMMANDS = [ingest, detect, print_params]

@@ -1,0 +1,1 @@
+"""What every other package stands on: errors, records, coordinates and parameters; workers and safe writes."""

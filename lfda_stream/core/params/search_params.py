@@ -1,0 +1,52 @@
+"""Parameters of the three passes."""
+
+from dataclasses import dataclass
+
+from lfda_stream.core.params.param_spec import parameter
+
+# Noise alone hardly ever reaches this. The default `min_snr` is a little higher, as faint clutter adds to the noise.
+NOISE_FREE_SNR = 7.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineParams:
+    """What the paper's two passes share: from the processed image to an accepted line."""
+
+    contours_mode: str = parameter("list", "Which contours are traced", choices=("list", "external", "ccomp", "tree"))
+    contours_method: str = parameter(
+        "none", "How contours are approximated", choices=("none", "simple", "tc89_l1", "tc89_kcos")
+    )
+    min_side_px: float = parameter(1.0, "A rectangle's shorter side must exceed this, px", low=0)
+    min_elongation: float = parameter(5.0, "A rectangle's length over its width must exceed this", low=1)
+    hough_step_px: float = parameter(20.0, "Step in distance of the Hough transform, px", low=1, high=200)
+    lines_in_set: int = parameter(3, "The strongest Hough lines that make a set", low=1, high=100)
+    max_theta_spread: float = parameter(0.15, "Largest spread of angles within a set, radians", low=0)
+    max_theta_gap: float = parameter(0.15, "Largest difference between the two sets' mean angles, radians", low=0)
+    max_r_gap_px: float = parameter(25.0, "Largest difference between the two sets' mean distances, px", low=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BrightParams(LineParams):
+    """The paper's pass for bright trails."""
+
+    dilate_px: int = parameter(4, "Side of the square dilation kernel, px", low=1, high=100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DimParams(LineParams):
+    """The paper's pass for dim trails."""
+
+    min_flux: float = parameter(0.03, "Fainter pixels are set to zero, nanomaggies", low=0)
+    add_flux: float = parameter(0.5, "Added to the other pixels, nanomaggies", low=0)
+    erode_px: int = parameter(3, "Side of the square erosion kernel, px", low=1, high=100)
+    dilate_px: int = parameter(9, "Side of the square dilation kernel, px", low=1, high=100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FaintParams:
+    """The matched filter, and the measurement and vetting of every candidate."""
+
+    min_snr: float = parameter(7.5, "Signal-to-noise ratio that a trail must reach", low=4)
+    min_length_px: float = parameter(80.0, "Shorter candidates are rejected, px", low=30)
+    max_width_px: float = parameter(60.0, "Widest trail searched for, px", low=4, high=60)
+    max_candidates: int = parameter(40, "Most candidates measured in one tile, which bounds its time", low=1)

@@ -1,0 +1,62 @@
+"""Text files as people save them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from lfda_stream.core.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: str | Path, *, keep_bytes: bool = False) -> str:
+    """Read a text file in any usual encoding; see `decode`."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from error
+    return decode(data, str(path), keep_bytes=keep_bytes)
+
+
+def unreadable(path: str | Path, error: OSError) -> InputError:
+    """The error for a file that the system will not read."""
+    cause = "missing file" if isinstance(error, FileNotFoundError) else "unreadable file"
+    return InputError(f"{path} cannot be read: {error.strerror or error}. Check its path and permissions.", cause)
+
+
+def decode(data: bytes, name: str, *, keep_bytes: bool = False) -> str:
+    """Decode text, drop byte-order marks and make every line end a line feed.
+
+    What is neither UTF-8 nor UTF-16 or -32 is read as Windows-1252. With `keep_bytes`, its bytes are kept instead,
+    as Python keeps them in file names.
+    """
+    encoding = _wide_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{name} is damaged {encoding.upper()} text. Save it again.", "not text") from error
+        data = data.removeprefix(codecs.BOM_UTF8)
+        text = data.decode("utf-8", "surrogateescape") if keep_bytes else data.decode("cp1252", "replace")
+    text = text.rstrip("\x00\x1a")  # padding, and DOS's end-of-file mark
+    if "\x00" in text:
+        raise InputError(f"{name} is not a text file. Save it as plain text.", "not text")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[:400:2], data[1:400:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return encoding
+    return None

@@ -1,0 +1,70 @@
+"""A trail together with its frame: one row of the table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from lfda_stream.core.coordinates import pixel_to_sky
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.events.arcs import Sighting
+from lfda_stream.events.classify import Classification, classify
+from lfda_stream.trails.trail import Trail
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detection:
+    """A candidate in a stored frame, accepted or rejected, with all that is known of it."""
+
+    trail_id: str
+    frame_id: str
+    shard: int
+    info: FrameInfo  # without its header
+    seeing_px: float
+    trail: Trail
+    sky_ends: tuple[float, ...]  # ra1, dec1, ra2, dec2
+    classification: Classification = field(default_factory=Classification)
+    event_id: str = ""  # this and `fixed` are known only once all shards are gathered
+    fixed: bool = False
+
+    @property
+    def sighting(self) -> Sighting:
+        """What linking and following need."""
+        return Sighting(self.trail, self.info, self.sky_ends)
+
+    @property
+    def order(self) -> tuple[object, ...]:
+        """Its place in the table, which does not depend on the shards."""
+        info = self.info
+        place = (info.run, info.camcol, info.field, info.source, info.hdu, info.plane)
+        return *place, self.frame_id, len(self.trail_id), self.trail_id
+
+
+def describe(
+    candidates: Sequence[Trail], frame_id: str, shard: int, info: FrameInfo, seeing_px: float, params: EventParams
+) -> list[Detection]:
+    """Name a frame's candidates, place them on the sky, and classify the accepted ones."""
+    info = replace(info, header="")
+    return [
+        Detection(
+            trail_id=f"{frame_id}_{label}",
+            frame_id=frame_id,
+            shard=shard,
+            info=info,
+            seeing_px=float(seeing_px),
+            trail=replace(trail, profile=None, light_curve=None) if trail.rejected_by else trail,
+            sky_ends=_sky_ends(trail, info),
+            classification=Classification() if trail.rejected_by else classify(trail, info, seeing_px, params),
+        )
+        for label, trail in zip(_labels(candidates), candidates, strict=True)
+    ]
+
+
+def _labels(candidates: Sequence[Trail]) -> Iterable[str]:
+    """1, 2 for trails; f1 for one found by following; r1 and fr1 for rejected ones."""
+    kinds = ["f" * (trail.found_by == "follow") + "r" * bool(trail.rejected_by) for trail in candidates]
+    return (f"{kind}{kinds[: place + 1].count(kind)}" for place, kind in enumerate(kinds))
+
+
+def _sky_ends(trail: Trail, info: FrameInfo) -> tuple[float, ...]:
+    ra, dec = pixel_to_sky(info.wcs, [trail.x1, trail.x2], [trail.y1, trail.y2])
+    return float(ra[0]), float(dec[0]), float(ra[1]), float(dec[1])

@@ -1,0 +1,247 @@
+"""The structure of a FITS file, read as a stream.
+
+cfitsio and astropy unpack a whole compressed file before they look at it, however large it turns out to be, and do
+not say where a cut file ends. This reader takes only what each header declares, straight into its array.
+"""
+
+import bz2
+import gzip
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Final, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.text import unreadable
+from lfda_stream.instruments.header import CARD, Header
+
+BLOCK: Final = 2880
+MAX_PIXELS: Final = 40_000 * 40_000
+MAX_SIDE: Final = 200_000
+MAX_HDU_BYTES: Final = 2**37
+MAX_HDUS: Final = 20_000
+MAX_HEADER_BLOCKS: Final = 1000
+MAX_TRAILING_BYTES: Final = 2**20
+KEPT_BYTES: Final = 2**29  # of a compressed file; what lies beyond is unpacked a second time when it is needed
+DTYPES: Final = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+_PIECE = 2**20
+_PACKING = re.compile(r"(\.fz)?(\.bz2|\.gz)?$", re.IGNORECASE)
+_END = re.compile(rb"(?:.{80})*?(?=END[ \0]{5})", re.DOTALL)
+
+
+def plain_name(name: str) -> str:
+    """A file's name without the endings of compression."""
+    return _PACKING.sub("", name, count=1)
+
+
+def is_fits_name(name: str) -> bool:
+    """Whether a file is named like FITS."""
+    return plain_name(name).lower().endswith((".fits", ".fit", ".fts")) or name.lower().endswith(".fz")
+
+
+@dataclass(frozen=True, eq=False)
+class Hdu:
+    """A header, and where its data lie in the unpacked file."""
+
+    number: int
+    header: Header
+    start: int
+    size: int
+    bitpix: int
+    axes: tuple[int, ...]  # of its image, NAXIS1 first; none for a table
+
+    @cached_property
+    def name(self) -> str:
+        """Its EXTNAME in capitals."""
+        return self.header.text("EXTNAME").upper()
+
+    @property
+    def tiled(self) -> bool:
+        """Whether it is a tile-compressed image."""
+        return _is_tiled(self.header)
+
+
+class FitsFile:
+    """A plain, bz2 or gzip FITS file, as a context manager. Entering it checks the file to its end."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = path
+        self.hdus: list[Hdu] = []
+        self.warnings: list[str] = []
+        self._kept: dict[int, NDArray[np.uint8]] = {}
+        self._streams: list[Any] = []
+        self._files = ExitStack()
+        self._packing = ""
+
+    def __enter__(self) -> Self:
+        with self._explained(), ExitStack() as on_failure:
+            on_failure.push(self._files)
+            self._walk(self._open())
+            on_failure.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._files.close()
+
+    def read(self, hdu: Hdu, start: int = 0, size: int | None = None) -> NDArray[np.uint8]:
+        """Bytes of an HDU's data, which the caller may overwrite."""
+        size = hdu.size if size is None else size
+        if hdu.number in self._kept:
+            return self._kept.pop(hdu.number) if size == hdu.size else self._kept[hdu.number][start:][:size].copy()
+        with self._explained():
+            stream = self._stream_before(hdu.start + start)
+            stream.seek(hdu.start + start)
+            return _fill(stream, size)
+
+    def damaged(self, number: int, fault: str) -> InputError:
+        """The error for an HDU that cannot be made sense of."""
+        return InputError(f"{self.path} is damaged: in HDU {number}, {fault}. Get a new copy.", "damaged FITS")
+
+    def _open(self) -> Any:
+        stream: Any = self._files.enter_context(Path(self.path).open("rb"))  # noqa: SIM115
+        magic = stream.peek(3)
+        if magic.startswith(b"BZh"):
+            self._packing, stream = "bz2", bz2.BZ2File(stream)
+        elif magic.startswith(b"\x1f\x8b"):
+            self._packing, stream = "gzip", gzip.GzipFile(fileobj=stream)
+        self._streams.append(self._files.enter_context(stream))
+        return stream
+
+    def _stream_before(self, offset: int) -> Any:
+        """Going back in a compressed stream starts it anew, so images, weights and flags each get their own."""
+        behind = [stream for stream in self._streams if stream.tell() <= offset or not self._packing]
+        if behind:
+            return max(behind, key=lambda stream: stream.tell())
+        return self._open() if len(self._streams) < 3 else self._streams[0]
+
+    def _walk(self, stream: Any) -> None:
+        block = stream.read(BLOCK)
+        if not re.match(rb"SIMPLE *=", block):
+            raise self._not_fits(block)
+        while not self.hdus or block.startswith(b"XTENSION"):
+            if len(self.hdus) == MAX_HDUS:
+                raise self._too_large(f"has over {MAX_HDUS:,} HDUs")
+            self.hdus.append(self._describe(self._header(stream, block), stream.tell()))
+            self._pass_data(stream, self.hdus[-1])
+            block = stream.read(BLOCK)
+        self._check_rest(block + stream.read(MAX_TRAILING_BYTES))
+
+    def _header(self, stream: Any, block: bytes) -> Header:
+        blocks: list[bytes] = []
+        while len(blocks) < MAX_HEADER_BLOCKS:
+            if last := _END.match(block):
+                return Header.parse(b"".join([*blocks, last[0]]))
+            if len(block) < BLOCK:
+                raise self._cut(f"inside the header of HDU {len(self.hdus)}, which has no END card")
+            blocks.append(block)
+            block = stream.read(BLOCK)
+        raise self.damaged(len(self.hdus), "the header has no END card")
+
+    def _describe(self, header: Header, start: int) -> Hdu:
+        bitpix, axes = self._layout(header)
+        groups = header.text("GROUPS") == "T"
+        values = math.prod(axes[1:] if groups else axes) if axes else 0
+        if groups or self.hdus:
+            values = (values + self._count(header, "PCOUNT", 0)) * (self._count(header, "GCOUNT", 1) or 1)
+        size = values * abs(bitpix) // 8
+        if _is_tiled(header):
+            bitpix, axes = self._layout(header, "Z")
+        elif groups or (self.hdus and header.text("XTENSION").upper() not in ("IMAGE", "IUEIMAGE")):
+            axes = ()
+        sides = sorted(axes)[-2:]
+        if len(sides) == 2 and (math.prod(sides) > MAX_PIXELS or (sides[0] > 1 and sides[1] > MAX_SIDE)):
+            claim = " x ".join(f"{side:,}" for side in axes)
+            raise self._too_large(f"claims {claim} pixels; the limit is 40,000 x 40,000, and {MAX_SIDE:,} on a side")
+        if max(size, math.prod(axes) * abs(bitpix) // 8) > MAX_HDU_BYTES:
+            raise self._too_large(f"claims more than the limit of {MAX_HDU_BYTES // 2**30} GiB in one HDU")
+        return Hdu(len(self.hdus), header, start, size, bitpix, axes)
+
+    def _layout(self, header: Header, prefix: str = "") -> tuple[int, tuple[int, ...]]:
+        bitpix = header.integer(f"{prefix}BITPIX")
+        if bitpix is None or bitpix not in DTYPES:
+            raise self.damaged(len(self.hdus), f"{prefix}BITPIX is {header.text(prefix + 'BITPIX') or 'missing'}")
+        count = self._count(header, f"{prefix}NAXIS")
+        return bitpix, tuple(self._count(header, f"{prefix}NAXIS{axis + 1}") for axis in range(count))
+
+    def _count(self, header: Header, key: str, default: int | None = None) -> int:
+        value = header.integer(key) if key in header.values else default
+        if value is None or value < 0:
+            raise self.damaged(len(self.hdus), f"{key} is {header.text(key) or 'missing'}")
+        return value
+
+    def _pass_data(self, stream: Any, hdu: Hdu) -> None:
+        if self._packing and hdu.size + sum(data.size for data in self._kept.values()) <= KEPT_BYTES:
+            self._kept[hdu.number] = _fill(stream, hdu.size)
+        elif hdu.size:
+            stream.seek(hdu.start + hdu.size - 1)
+            _fill(stream, 1)
+        stream.read(-hdu.size % BLOCK)  # many cameras leave the last padding out, which loses nothing
+
+    def _check_rest(self, rest: bytes) -> None:
+        if self._packing and len(rest) > MAX_TRAILING_BYTES:
+            message = f"{self.path} unpacks to far more than its headers declare. Get a new copy."
+            raise InputError(message, "unpacks beyond its headers")
+        if rest and b"XTENSION".startswith(rest):
+            raise EOFError
+        if rest[CARD:].startswith(b"BITPIX"):
+            raise self.damaged(len(self.hdus), "the header does not start with XTENSION")
+        if rest.strip(b"\0 \r\n"):
+            self.warnings.append(f"what follows HDU {len(self.hdus) - 1} is not FITS and was ignored")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except EOFError as error:
+            where = f"in the middle of its {self._packing} stream" if error.args else "before its headers say it should"
+            raise self._cut(where) from error
+        except (OSError, zlib.error) as error:
+            if isinstance(error, OSError) and error.errno:
+                raise unreadable(self.path, error) from error
+            message = f"{self.path} has a corrupt {self._packing} stream ({error}). Download it again."
+            raise InputError(message, f"corrupt {self._packing}") from error
+        except MemoryError as error:
+            message = f"{self.path} does not fit into memory. Use fewer workers, or a larger machine."
+            raise InputError(message, "out of memory") from error
+
+    def _cut(self, where: str) -> InputError:
+        size = Path(self.path).stat().st_size
+        amount = f"{size / 1e6:.1f} MB" if size >= 1e5 else f"{size} bytes"
+        return InputError(f"{self.path} is truncated: it ends after {amount}, {where}. Download it again.", "truncated")
+
+    def _too_large(self, claim: str) -> InputError:
+        return InputError(f"{self.path} {claim}. Cut it into parts, or get a new copy if that is wrong.", "too large")
+
+    def _not_fits(self, start: bytes) -> InputError:
+        if not start:
+            return InputError(f"{self.path} is empty. Download it again.", "empty file")
+        if re.search(rb"<(!doctype|html|head|body|\?xml)", start, re.IGNORECASE):
+            message = f"{self.path} is an HTML page, not FITS: probably a server's error message. Download it again."
+            return InputError(message, "HTML page")
+        if start.startswith(b"version https://git-lfs"):
+            return InputError(f"{self.path} is a Git LFS pointer, not FITS. Fetch it with git lfs pull.", "not FITS")
+        remedy = "Unpack it if it is packed with anything but bz2 or gzip, or get a new copy."
+        return InputError(f"{self.path} is not FITS: it does not start with SIMPLE. {remedy}", "not FITS")
+
+
+def _is_tiled(header: Header) -> bool:
+    return header.text("ZIMAGE") == "T" and header.text("XTENSION") == "BINTABLE"
+
+
+def _fill(stream: Any, size: int) -> NDArray[np.uint8]:
+    """Read exactly `size` bytes. Memory is touched only as they arrive, so a false claim costs none."""
+    data = np.empty(size, np.uint8)
+    for at in range(0, size, _PIECE):
+        piece = data[at : at + _PIECE]
+        if stream.readinto(piece.data) < piece.size:
+            raise EOFError
+    return data

@@ -1,0 +1,85 @@
+"""Object removal: squares over a catalogue's objects (Bektešević & Vinković 2017, section 4)."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from lfda_stream.core.arrays import CATALOG_OBJECT, Mask, Vector
+from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
+from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.readers.catalog_columns import Columns
+
+# The asinh magnitudes of no light at all, which stand in where an object was not detected.
+_ZERO_FLUX_MAG = {"u": 24.63, "g": 25.11, "r": 24.80, "i": 24.36, "z": 22.83}
+_MIN_STAR_PX = 2.0
+
+
+def make_objects(**columns: Any) -> Objects:
+    """The array that a frame keeps of its catalogue, from some of `OBJECT_COLUMNS`."""
+    objects = np.full((len(columns.get("x", ())), len(OBJECT_COLUMNS)), np.nan, np.float32)
+    with np.errstate(over="ignore"):
+        for name, values in columns.items():
+            objects[:, OBJECT_COLUMNS.index(name)] = values
+    return objects[np.isfinite(objects[:, :2]).all(axis=1)]
+
+
+def rebuild_mask(frame: Frame, params: MaskParams) -> Mask:
+    """A frame's mask with its catalogue's objects drawn under other parameters."""
+    mask = frame.mask & ~np.uint8(CATALOG_OBJECT)
+    draw_objects(mask, frame.objects, frame.info, params)
+    return mask
+
+
+def draw_objects(mask: Mask, objects: Objects, info: FrameInfo, params: MaskParams) -> None:
+    """Set the catalogue's bit in a square about each object that is to be removed."""
+    if not len(objects):
+        return
+    columns = dict(zip(OBJECT_COLUMNS, objects.T.astype(float), strict=True))
+    half_sides = _HALF_SIDES[info.mask_kind](columns, info, params)
+    chosen = np.isfinite(half_sides)
+    centres, half = np.rint(objects[chosen, :2]), np.floor(half_sides[chosen, None])
+    size = [info.width, info.height]
+    corners = np.hstack([np.clip(centres - half, 0, size), np.clip(centres + half + 1, 0, size)]).astype(int)
+    for left, bottom, right, top in corners.tolist():
+        mask[bottom:top, left:right] |= CATALOG_OBJECT
+
+
+# Each of the following gives the objects' half-sides in pixels, and NaN for those that stay.
+
+
+def _photoobj(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:
+    bright = columns["mag"] < getattr(params, f"cap_{info.band}")
+    # A piece of a trail is seen in one band and on one visit only.
+    mags = [np.nan_to_num(columns[band], nan=nothing) for band, nothing in _ZERO_FLUX_MAG.items()]
+    odd_pairs = sum(np.abs(one - other) > params.max_mag_diff for one, other in itertools.combinations(mags, 2))
+    lasting = (odd_pairs <= params.max_odd_pairs) & (np.nan_to_num(columns["misses"]) == 0)
+    return np.where(bright & lasting, _around(columns["radius"] / params.pixel_scale, params), np.nan)
+
+
+def _sextractor(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:
+    return np.where(columns["elongation"] > params.max_elongation, np.nan, _around(columns["radius"], params))
+
+
+def _stars(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:
+    # A star's wings fall as the cube of the radius, so its apparent size grows as the cube root of its flux.
+    brighter = np.clip(params.star_mag - np.nan_to_num(columns["mag"], nan=params.star_mag), -50, 50)
+    half = np.minimum(np.maximum(params.default_px * 10 ** (0.4 * brighter / 3), _MIN_STAR_PX), params.max_px)
+    # A catalogue that is deeper than the image would cover it with stars that it does not show.
+    order = np.argsort(columns["mag"], kind="stable")
+    x, y, reach = columns["x"][order], columns["y"][order], half[order] + 0.5
+    areas = _overlap(x, reach, info.width) * _overlap(y, reach, info.height)
+    half[order[np.cumsum(areas) - areas >= params.max_star_cover * info.width * info.height]] = np.nan
+    return half
+
+
+def _overlap(centre: Vector, reach: Vector, length: int) -> Vector:
+    return np.clip(centre + reach, 0, length) - np.clip(centre - reach, 0, length)
+
+
+def _around(radius_px: Vector, params: MaskParams) -> Vector:
+    half = radius_px + params.margin_px
+    return np.where((radius_px > 0) & (half <= params.max_px), half, params.default_px)
+
+
+_HALF_SIDES = {"photoobj": _photoobj, "sextractor": _sextractor, "stars": _stars}

@@ -1,0 +1,130 @@
+"""Following each trail into the other frames that its object may have crossed, one shard at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from lfda_stream.core import kernel_cache
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.params import Params
+from lfda_stream.core.workers import Progress, run_groups, ticker
+from lfda_stream.events import prediction
+from lfda_stream.events.detection import Detection, describe
+from lfda_stream.instruments.sdss import SdssName, parse_name
+from lfda_stream.results.gather import Gathered, Leads, Searches, assign_leads
+from lfda_stream.store.result_sets import Found, Results
+from lfda_stream.store.shard import StoredFrame, read_shard
+from lfda_stream.trails.trail import Trail
+
+
+def pending_leads(results: Results) -> list[Leads]:
+    """The leads of each shard that is still to follow."""
+    searches = Searches.read(results)
+    assigned = assign_leads(results, searches, searches.detections())
+    return [leads for leads in assigned if not _is_followed(results, leads.shard, leads.basis)]
+
+
+def hand_out_leads(results: Results) -> int:
+    """Write down each shard's leads, so that a job need not read the whole store. Gives the number of shards."""
+    pending = pending_leads(results)
+    for leads in pending:
+        results.write_step(leads.shard, "leads", leads.basis, Found(detections=leads.trails))
+    return len(pending)
+
+
+def handed_leads(results: Results, shards: Iterable[int]) -> list[Leads]:
+    """What `hand_out_leads` left for these shards, and is still to follow."""
+    steps = ((shard, results.step(shard, "leads")) for shard in shards)
+    return [
+        Leads(shard, step.detections(), step.basis)
+        for shard, step in steps
+        if step and not _is_followed(results, shard, step.basis)
+    ]
+
+
+def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress) -> list[Failure]:
+    """Measure along the paths of the leads, reading only the frames that lie on one, and record what is found."""
+    failures: list[Failure] = []
+
+    def with_tasks() -> Iterator[tuple[Leads, list[_PathTask]]]:
+        for leads in pending:
+            try:
+                yield leads, _tasks(results, leads)
+            except InputError as error:
+                failures.append(Failure.from_error(str(results.store.shard_path(leads.shard)), error))
+
+    if pending:
+        kernel_cache.compile_once(progress)
+    tick = ticker(progress, "Following, by shard", len(pending))
+    for leads, measured in run_groups(_measure_paths, with_tasks(), jobs):
+        found = Found()
+        for result in measured:
+            found.extend(Found(failures=[result]) if isinstance(result, Failure) else Found(detections=result))
+        results.write_step(leads.shard, "follow", leads.basis, found)
+        failures += found.failures
+        tick()
+    return failures
+
+
+def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[str]]:
+    """The SDSS frames that some trail's path crosses and that the store lacks, each with the events that cross it."""
+    store, events = gathered.results.store, defaultdict(list)
+    for found in gathered.trails:
+        if found.trail.found_by != "follow" and not found.fixed:
+            for name in prediction.sdss_frames_crossed(found.sighting, gathered.results.params.events):
+                events[name].append(found.event_id)
+    for shard in store.shards():
+        summary = store.summary(shard)
+        failed = {failure.path for failure in summary.failures} if summary else set()
+        for path in set(store.plan(shard).paths) - failed:
+            events.pop(parse_name(path.rpartition("/")[2]), None)  # type: ignore[arg-type]
+    return {name: sorted(set(events[name])) for name in sorted(events)}
+
+
+def _is_followed(results: Results, shard: int, basis: str) -> bool:
+    step = results.step(shard, "follow", basis)
+    return step is not None and not step.failures
+
+
+@dataclass(frozen=True)
+class _PathTask:
+    frame: StoredFrame
+    paths: list[prediction.Path]
+    known: list[Trail]
+    seeing_px: float
+    params: Params
+
+    @property
+    def path(self) -> str:
+        return self.frame.info.path
+
+
+def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
+    if (search := results.step(leads.shard, "search")) is None:
+        return []
+    known = defaultdict(list)
+    for found in search.detections():
+        known[found.frame_id].append(found.trail)
+    seeing = {done.frame_id: done.seeing_px for done in search.outcomes() if done.outcome in ("trails", "none")}
+    predictor = prediction.Leads([found.sighting for found in leads.trails], results.params.events)
+    return [
+        _PathTask(frame, crossing, known[frame.frame_id], seeing[frame.frame_id], results.params)
+        for frame in read_shard(results.store, leads.shard)
+        if frame.frame_id in seeing and (crossing := predictor.paths_through(frame.info, known[frame.frame_id]))
+    ]
+
+
+def _measure_paths(task: _PathTask) -> list[Detection]:
+    from lfda_stream.search import measure_path, path_trials
+
+    frame, events = task.frame.load(task.params.mask), task.params.events
+    candidates: list[Trail] = []
+    for path in task.paths:
+        min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px, path.length_px), events)
+        limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr}
+        trail = measure_path(frame.image, frame.mask, path.start, path.end, task.params, **limits)
+        known = task.known + [other for other in candidates if not other.rejected_by]
+        if trail and prediction.is_new_piece(trail, path, frame.info, known, events):
+            candidates.append(trail)
+    return describe(candidates, task.frame.frame_id, task.frame.shard, frame.info, task.seeing_px, events)

@@ -1,0 +1,153 @@
+"""From the results of all shards to one list of trails, linked into events."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.frame import SECONDS_PER_DAY
+from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.wording import count, shard_list
+from lfda_stream.events.classify import Classification
+from lfda_stream.events.detection import Detection
+from lfda_stream.store.result_sets import Results, Step, digest
+
+
+@dataclass
+class Searches:
+    """The blind search of every planned shard, as far as it has got."""
+
+    steps: dict[int, Step] = field(default_factory=dict)
+    mjd_ranges: dict[int, list[float]] = field(default_factory=dict)
+    unsearched: list[int] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, results: Results) -> "Searches":
+        """Look at each shard itself: no record is kept that could disagree with them."""
+        searches = cls()
+        for shard in results.store.shards():
+            try:
+                summary = results.store.summary(shard)
+            except InputError:
+                summary = None  # `detect` and `status` name the damage
+            if summary and (step := results.step(shard, "search", summary.stamp)):
+                searches.steps[shard], searches.mjd_ranges[shard] = step, summary.mjd_range
+            else:
+                searches.unsearched.append(shard)
+        return searches
+
+    def detections(self, *, rejected: bool = False) -> list[Detection]:
+        """What the searches found, in the table's order."""
+        return _in_order(found for step in self.steps.values() for found in step.detections(rejected=rejected))
+
+
+@dataclass(frozen=True)
+class Leads:
+    """The trails that may lead through one shard's frames."""
+
+    shard: int
+    trails: list[Detection]
+    basis: str  # changes if the shard or these trails do, and only then must the shard be followed again
+
+
+def assign_leads(results: Results, searches: Searches, trails: Sequence[Detection]) -> Iterator[Leads]:
+    """For each searched shard, the trails that were exposed at about its time. The paper's method follows nothing."""
+    placed = [found for found in trails if math.isfinite(found.info.mjd_start + sum(found.sky_ends))]
+    if results.method == "paper" or not placed:
+        return
+    starts, ends = np.array([found.info.window(found.trail.y1, found.trail.y2) for found in placed]).T
+    by_time = np.argsort(starts)
+    sorted_starts, longest = starts[by_time], np.nanmax(ends - starts, initial=0)
+    gap = results.params.events.max_gap_s / SECONDS_PER_DAY
+    for shard, times in searches.mjd_ranges.items():
+        if times:
+            first, last = np.searchsorted(sorted_starts, [times[0] - gap - longest, times[1] + gap])
+            near = [placed[index] for index in np.sort(by_time[first:last]) if ends[index] >= times[0] - gap]
+            if near:
+                yield Leads(
+                    shard, near, digest([searches.steps[shard].basis, [(d.trail_id, d.trail.snr) for d in near]])
+                )
+
+
+@dataclass
+class Gathered:
+    """All that one set of results holds so far."""
+
+    results: Results
+    detections: list[Detection]  # in the table's order, without their curves
+    counts: Counter[str]  # of the frames with each outcome
+    failures: list[Failure]  # of the search; `status` has those of the ingest too
+    unsearched: list[int]
+    unfollowed: list[int]
+    steps: dict[int, list[Step]]
+
+    @property
+    def trails(self) -> list[Detection]:
+        """The accepted candidates."""
+        return [found for found in self.detections if not found.trail.rejected_by]
+
+    @property
+    def missing(self) -> str:
+        """Which shards are still to do, in words; empty if none."""
+        parts = {"searched": self.unsearched, "followed": self.unfollowed}
+        total = count(len(self.results.store.shards()), "shard")
+        return "; ".join(f"{len(s):,} of {total} not {verb} ({shard_list(s)})" for verb, s in parts.items() if s)
+
+    def with_curves(self, detections: Sequence[Detection]) -> list[Detection]:
+        """These detections, with the profile and the light curve of each trail read from the store."""
+        wanted = {found.trail_id for found in detections}
+        steps = (step for shard in {found.shard for found in detections} for step in self.steps[shard])
+        whole = {d.trail_id: d.trail for step in steps for d in step.detections(curves=True) if d.trail_id in wanted}
+        return [replace(found, trail=whole.get(found.trail_id, found.trail)) for found in detections]
+
+
+def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> Gathered:
+    """Collect the trails of all shards, `linked` into events. `rejected` adds the rejected candidates."""
+    searches = Searches.read(results)
+    detections = searches.detections(rejected=rejected)
+    blind = [found for found in detections if not found.trail.rejected_by]
+    steps, unfollowed = defaultdict(list, {shard: [step] for shard, step in searches.steps.items()}), []
+    for leads in assign_leads(results, searches, blind):
+        if step := results.step(leads.shard, "follow", leads.basis):
+            steps[leads.shard].append(step)
+            detections += step.detections(rejected=rejected)
+        else:
+            unfollowed.append(leads.shard)
+    detections = _linked(_in_order(detections), results.params.events) if linked else _in_order(detections)
+    counts = sum((Counter(step.counts) for step in searches.steps.values()), Counter[str]())
+    followed_only = {d.frame_id for d in detections if not d.trail.rejected_by} - {d.frame_id for d in blind}
+    counts.update(trails=len(followed_only), none=-len(followed_only))
+    failures = [failure for done in steps.values() for step in done for failure in step.failures]
+    return Gathered(results, detections, +counts, failures, searches.unsearched, unfollowed, dict(steps))
+
+
+def _in_order(detections: Iterable[Detection]) -> list[Detection]:
+    """Sorted, and each once: two copies of a file whose shards were ingested at the same time are both stored."""
+    unique: dict[str, Detection] = {}
+    for found in detections:
+        unique.setdefault(found.trail_id, found)
+    return sorted(unique.values(), key=lambda found: found.order)
+
+
+def _linked(detections: list[Detection], params: EventParams) -> list[Detection]:
+    """Each trail with its event, which is named after its first piece."""
+    from lfda_stream.events.link import link
+
+    trails = [found for found in detections if not found.trail.rejected_by]
+    if not trails:
+        return detections
+    links = link([found.sighting for found in trails], params)
+    joined = {
+        found.trail_id: replace(_as_fixed(found) if fixed else found, event_id=trails[first].trail_id)
+        for found, first, fixed in zip(trails, links.event, links.fixed, strict=True)
+    }
+    return [joined.get(found.trail_id, found) for found in detections]
+
+
+def _as_fixed(found: Detection) -> Detection:
+    """What does not move is neither a satellite nor a meteor, and has no distance from its defocus."""
+    return replace(found, fixed=True, classification=Classification())

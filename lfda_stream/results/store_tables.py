@@ -1,0 +1,87 @@
+"""A store's results as tables."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from lfda_stream.results.gather import Gathered, gather
+from lfda_stream.results.table_columns import FRAME_COLUMNS, TRAIL_COLUMNS, Row, make_row, trail_row
+from lfda_stream.results.table_files import to_astropy
+from lfda_stream.store.result_sets import Outcome, Results, result_names
+from lfda_stream.store.root import Store, StrPath
+from lfda_stream.store.shard import StoredFrame, read_shard, stored_ids
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def trail_table(store: StrPath, *, name: str | None = None, rejected: bool = False) -> "Table":
+    """The table of ``lfda-stream trails``: a row for each trail. It warns if some shards are still to search.
+
+    Parameters
+    ----------
+    store : path
+        A store that `detect_store` has searched.
+    name : str, optional
+        The set of results; by default the only one there is, else ``full``.
+    rejected : bool
+        Add the rejected candidates, which have a ``rejected_by``.
+
+    Returns
+    -------
+    astropy.table.Table
+        With units, and with unknown values masked.
+    """
+    gathered = gather(Results.open(Store.open(store), name), rejected=rejected)
+    if gathered.missing:
+        warnings.warn(f"The table is partial: {gathered.missing}.", stacklevel=2)
+    return to_astropy(TRAIL_COLUMNS, map(trail_row, gathered.detections))
+
+
+def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
+    """The table of ``lfda-stream frames``: each frame's outcome, time, noise, seeing and unmasked area.
+
+    Parameters
+    ----------
+    store : path
+        A store that `ingest_files` made.
+    name : str, optional
+        The set of results; by default the only one there is, else ``full``.
+
+    Returns
+    -------
+    astropy.table.Table
+        With units, and with unknown values masked.
+    """
+    opened = Store.open(store)
+    return to_astropy(FRAME_COLUMNS, frame_rows(opened, gather_if_any(opened, name)))
+
+
+def gather_if_any(store: Store, name: str | None) -> Gathered | None:
+    """The results that `name` means; None if none is asked for and the store has none."""
+    return gather(Results.open(store, name), linked=False) if name or result_names(store) else None
+
+
+def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
+    """A row for each stored frame, one shard at a time."""
+    trails = Counter(found.frame_id for found in gathered.trails) if gathered else Counter[str]()
+    for shard in store.shards():
+        steps = gathered.steps.get(shard, []) if gathered else []
+        outcomes = {done.frame_id: done for step in steps for done in step.outcomes()}
+        repeated = stored_ids(store, store.plan(shard).twins)
+        for frame in read_shard(store, shard, headers=False):
+            if frame.frame_id not in repeated:
+                yield _frame_row(frame, outcomes.get(frame.frame_id), trails[frame.frame_id])
+
+
+def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:
+    info = frame.info
+    values = vars(info) | {"frame_id": frame.frame_id, "outcome": "not searched"}
+    values["mjd_start"], values["mjd_end"] = info.window(0, info.height - 1)
+    if outcome:
+        values |= vars(outcome) | {"trails": trails, "flags": "crowded" * outcome.crowded}
+        values["outcome"] = "trails" if trails else outcome.outcome  # following may have found its only one
+        values["seeing_arcsec"] = outcome.seeing_px * info.pixel_scale
+        values["unmasked_deg2"] = outcome.unmasked_px * (info.pixel_scale / 3600) ** 2
+    return make_row(FRAME_COLUMNS, values)

@@ -1,0 +1,88 @@
+"""The columns of the trail table and of the frame table, and the row of a trail."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Final
+
+from lfda_stream.core.failures import printable
+from lfda_stream.core.frame import UNKNOWN
+from lfda_stream.events.detection import Detection
+
+Row = dict[str, Any]  # None stands for an unknown value
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's name, its type, and the format that keeps all that is significant of a number."""
+
+    name: str
+    kind: type
+    unit: str = ""
+    format: str = ""
+
+
+def _columns(names: str, kind: type = str, unit: str = "", format: str = "") -> list[Column]:
+    return [Column(name, kind, unit, format) for name in names.split()]
+
+
+_PLACE = [*_columns("frame_id source"), *_columns("hdu run camcol field", int), *_columns("band")]
+_TIMES = _columns("mjd_start mjd_end", float, "d", ".8f")
+
+TRAIL_COLUMNS: Final = [
+    *_columns("trail_id"),
+    *_PLACE,
+    *_columns("x1 y1 x2 y2", float, "pix", ".2f"),
+    *_columns("ra1 dec1 ra2 dec2", float, "deg", ".7f"),
+    *_TIMES,
+    *_columns("length_px fwhm_px", float, "pix", ".2f"),
+    *_columns("snr", float, format=".2f"),
+    *_columns("flux", float, format=".6g"),
+    *_columns("mag_per_arcsec", float, "mag", ".3f"),
+    *_columns("found_by flags event_id kind"),
+    *_columns("distance_km distance_err_km distance_min_km", float, "km", ".1f"),
+    *_columns("fit_chi2", float, format=".2f"),
+    *_columns("blink_period_px", float, "pix", ".1f"),
+    *_columns("plane", int),
+    *_columns("rejected_by"),
+]
+FRAME_COLUMNS: Final = [
+    *_PLACE,
+    *_columns("plane", int),
+    *_columns("outcome reason"),
+    *_columns("trails", int),
+    *_TIMES,
+    *_columns("ra dec", float, "deg", ".7f"),
+    *_columns("noise", float, format=".6g"),
+    *_columns("seeing_px", float, "pix", ".2f"),
+    *_columns("seeing_arcsec", float, "arcsec", ".2f"),
+    *_columns("height width unmasked_px", int, "pix"),
+    *_columns("unmasked_deg2", float, "deg2", ".6g"),
+    *_columns("mask_kind flags path"),
+]
+FETCH_COLUMNS: Final = [*_columns("source"), *_columns("run camcol field", int), *_columns("band event_ids")]
+VERDICT_COLUMN: Final = Column("verdict", str)
+
+
+def make_row(columns: list[Column], values: dict[str, Any]) -> Row:
+    """The values of these columns, in their order and with None for the unknown ones."""
+    return {column.name: _cell(values.get(column.name), column.kind) for column in columns}
+
+
+def trail_row(found: Detection) -> Row:
+    """The row of a trail, or of a rejected candidate."""
+    trail, info = found.trail, found.info
+    values = vars(info) | vars(found.classification) | vars(trail) | vars(found)
+    values |= zip(("ra1", "dec1", "ra2", "dec2"), found.sky_ends, strict=True)
+    values["mjd_start"], values["mjd_end"] = info.window(trail.y1, trail.y2)
+    values["length_px"] = trail.length_px
+    values["mag_per_arcsec"] = info.mag_per_arcsec(trail.flux, trail.length_px)
+    values["flags"] = "|".join([*trail.flags, *found.classification.flags, *["fixed"] * found.fixed])
+    return make_row(TRAIL_COLUMNS, values)
+
+
+def _cell(value: Any, kind: type) -> Any:
+    if value is None:
+        return None
+    if kind is str:
+        return printable(value) or None
+    return kind(value) if math.isfinite(value) and (kind is float or value != UNKNOWN) else None

@@ -1,0 +1,131 @@
+"""Writing rows as CSV, ECSV, FITS or DS9 regions."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Final, TextIO
+
+import numpy as np
+
+from lfda_stream.core import atomic
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import UNKNOWN
+from lfda_stream.readers.fits_stream import FitsFile
+from lfda_stream.readers.pixels import is_image
+from lfda_stream.results.table_columns import Column, Row
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_FORMULA: Final = re.compile(r"\s*[=+@-]|[\t\r]")
+_BLANKS: Final = {str: "", int: UNKNOWN, float: np.nan}
+
+
+def check_target(path: Path, *, regions: bool = True) -> None:
+    """Refuse a table that could not be written, before any work is done for it."""
+    known = [suffix for suffix in _WRITERS if regions or suffix != ".reg"]
+    if path.suffix.lower() not in known:
+        raise InputError(f"The extension of {path} picks the table's format. End it in one of: {', '.join(known)}.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file for the table.")
+    if path.suffix.lower() == ".fits" and path.is_file() and _holds_image(path):
+        raise InputError(f"{path} holds an image, which the table would replace. Give the table another name.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic.staging(path.parent, "probe"):
+            pass
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another folder.") from error
+
+
+def write_table(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
+    """Write the format that the extension names. An interrupted write leaves the old file."""
+    with atomic.replacing(path.resolve()) as scratch:
+        _WRITERS[path.suffix.lower()](scratch, columns, rows)
+
+
+def write_csv(file: TextIO, columns: list[Column], rows: Iterable[Row]) -> None:
+    """Stream rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(column.name for column in columns)
+    writer.writerows([_csv_cell(row[column.name], column) for column in columns] for row in rows)
+
+
+def to_astropy(columns: list[Column], rows: Iterable[Row]) -> "Table":
+    """The rows with their units, and with unknown values masked."""
+    from astropy.table import MaskedColumn, Table
+
+    cells = [tuple(row[column.name] for column in columns) for row in rows]
+    table = Table()
+    for place, column in enumerate(columns):
+        blank, values = _BLANKS[column.kind], [row[place] for row in cells]
+        table[column.name] = MaskedColumn(
+            np.array([blank if value is None else value for value in values], column.kind),
+            mask=[value is None for value in values],
+            unit=column.unit or None,
+            fill_value=blank,
+            format=column.format or None,
+        )
+    return table
+
+
+def _holds_image(path: Path) -> bool:
+    try:
+        with FitsFile(path) as file:
+            return any(map(is_image, file.hdus))
+    except InputError:
+        return False
+
+
+def _csv_cell(value: Any, column: Column) -> str:
+    if isinstance(value, str):
+        value = value.replace("\r", "\\r")  # Python's csv does not quote it, and readers take it for a line's end
+        return f"'{value}" if _FORMULA.match(value) else value
+    return "" if value is None else format(value, column.format)
+
+
+def _write_csv_file(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_csv(file, columns, rows)
+
+
+def _write_ecsv(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        to_astropy(columns, rows).write(file, format="ascii.ecsv")
+
+
+def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
+    def in_ascii(value: Any) -> Any:  # all that FITS allows
+        return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], value) if isinstance(value, str) else value
+
+    table = to_astropy(columns, ({name: in_ascii(value) for name, value in row.items()} for row in rows))
+    for column in table.itercols():
+        column.format = None  # FITS has no words for some of them
+    with path.open("wb") as file:
+        table.write(file, format="fits")
+
+
+def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:
+    """Lines on the sky, which fit any image of it; in pixels, counted from 1, only where there is no WCS."""
+    with path.open("w", encoding="ascii") as file:
+        file.write("# Region file format: DS9 version 4.1\n")
+        current = ""
+        for row in rows:
+            on_sky = [row[name] for name in ("ra1", "dec1", "ra2", "dec2")]
+            if None in on_sky:
+                system, ends = "image", [f"{row[name] + 1:.2f}" for name in ("x1", "y1", "x2", "y2")]
+            else:
+                system, ends = "icrs", [f"{value:.7f}" for value in on_sky]
+            file.write(f"{system}\n" * (system != current))
+            current, color = system, "red" if row["rejected_by"] else "green"
+            labels = f"text={{{row['trail_id']}}} tag={{{row['frame_id']}}}"
+            file.write(f"line({','.join(ends)}) # line=0 0 color={color} {labels}\n")
+
+
+_WRITERS: Final[dict[str, Callable[[Path, list[Column], Iterable[Row]], None]]] = {
+    ".csv": _write_csv_file,
+    ".ecsv": _write_ecsv,
+    ".fits": _write_fits,
+    ".reg": _write_regions,
+}

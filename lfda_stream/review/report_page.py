@@ -1,0 +1,113 @@
+"""The files of a report, written from plain values."""
+
+import hashlib
+import json
+import math
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import cv2
+import jinja2
+
+from lfda_stream.core.arrays import Image, Image8, Mask, Vector
+from lfda_stream.core.errors import InputError
+from lfda_stream.review import pictures
+from lfda_stream.trails.trail import Curve, Trail
+
+PICTURES = "pictures"
+MAX_FAILURES = 100  # listed for each cause
+POINT_SNR, MOST_POINTS = 5, 600  # a faint trail's curves are binned until each point says something
+JPEG_QUALITY = 75  # a frame is mostly noise, which PNG cannot compress
+
+Models = Mapping[str, tuple[Vector, Vector]]  # "seeing" or "defocus": positions and values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What the top of the page says about a search."""
+
+    store: str
+    name: str
+    params: str  # TOML
+    counts: Mapping[str, int]
+    failures: Mapping[str, Sequence[str]]  # messages by cause
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make an empty report folder, or clear an earlier report's pictures. Any other folder is left alone."""
+    is_report = all((folder / name).exists() for name in ("report.css", "marks.js"))
+    if folder.exists() and not is_report and (not folder.is_dir() or _has_files(folder)):
+        raise InputError(f"{folder} exists and is not a report. Give a new or empty folder.", "not a report")
+    folder.mkdir(parents=True, exist_ok=True)
+    for template in resources.files(__package__).joinpath("templates").iterdir():
+        if template.name.endswith((".css", ".js")):
+            (folder / template.name).write_bytes(template.read_bytes())
+    (folder / "index.html").unlink(missing_ok=True)  # so that an interrupted run leaves no page with wrong pictures
+    shutil.rmtree(folder / PICTURES, ignore_errors=True)
+    (folder / PICTURES).mkdir()
+
+
+def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]], notes: Sequence[str]) -> Path:
+    """Write the list of trails and the page, and return the page's path. Row n has the pictures numbered n."""
+    columns = list(rows[0]) if rows else []
+    # Marks belong to one search of one store, wherever its report is written.
+    key = hashlib.sha256(ascii((summary.store, summary.name, summary.params)).encode()).hexdigest()[:10]
+    data = {"key": key, "columns": columns, "rows": [[_plain(row[name]) for name in columns] for row in rows]}
+    (folder / "trails.js").write_text(f"const REPORT = {_json(data)};\n")
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True)
+    page = templates.get_template("index.html").render(summary=summary, notes=notes, max_failures=MAX_FAILURES)
+    (folder / "index.html").write_text(page, encoding="utf-8", errors="backslashreplace")
+    return folder / "index.html"
+
+
+def write_pictures(folder: Path, image: Image, mask: Mask, trails: Sequence[tuple[int, Trail, Models]]) -> None:
+    """Write one frame's picture, and the strip and curves of each of its numbered trails."""
+    levelled = pictures.level_sky(image, mask)
+    frame_file = _write_jpeg(folder, f"frame-{trails[0][0]}", pictures.frame_picture(levelled))
+    for number, trail, models in trails:
+        points = min(max(12, (trail.snr / POINT_SNR) ** 2), MOST_POINTS)
+        data = {
+            "frame": frame_file,
+            "shape": image.shape,
+            "rails": pictures.rails(trail, image.shape),
+            "strip": _write_jpeg(folder, f"strip-{number}", pictures.strip_picture(levelled, trail)),
+            "extent": pictures.strip_extent(trail),
+            "profile": _curve(trail.profile, 3 * points),
+            "light_curve": _curve(trail.light_curve, points),
+            "models": [{"name": name, "position": _short(x), "value": _short(y)} for name, (x, y) in models.items()],
+        }
+        (folder / PICTURES / f"trail-{number}.js").write_text(f"showPictures({number}, {_json(data)});\n")
+
+
+def _has_files(folder: Path) -> bool:
+    return any(not path.name.startswith(".") for path in folder.iterdir())
+
+
+def _write_jpeg(folder: Path, stem: str, picture: Image8) -> str:
+    _, encoded = cv2.imencode(".jpg", picture[::-1], [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
+    (folder / PICTURES / f"{stem}.jpg").write_bytes(encoded.tobytes())
+    return f"{stem}.jpg"
+
+
+def _curve(curve: Curve | None, most_points: float) -> dict[str, list[float]] | None:
+    if curve is None:
+        return None
+    return {name: _short(values) for name, values in vars(pictures.binned(curve, most_points)).items()}
+
+
+def _short(values: Iterable[float]) -> list[float]:
+    return [float(f"{value:.5g}") for value in values]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(f"{value:.11g}") if math.isfinite(value) else None
+    return value
+
+
+def _json(data: Any) -> str:
+    return json.dumps(data, separators=(",", ":"))

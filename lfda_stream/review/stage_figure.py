@@ -1,0 +1,207 @@
+"""One figure of every stage of the search in one frame."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
+
+from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Image, Mask
+from lfda_stream.core.params import Params
+from lfda_stream.review import pictures
+from lfda_stream.trails.trail import Trail
+
+ACCEPTED, REJECTED, INK = "#38d6ff", "#ffab4d", "#1b2230"  # told apart with any colour vision
+ACCEPTED_TEXT, REJECTED_TEXT = "#0a6f96", "#a35200"
+MASK_COLOURS = {
+    "catalogue object": (CATALOG_OBJECT, (0.25, 0.55, 1.0)),
+    "source in the image": (IMAGE_SOURCE, (0.2, 0.8, 0.45)),
+    "invalid": (INVALID, (0.95, 0.25, 0.3)),
+}
+STEPS = {
+    "converted": "8 bits",
+    "equalized": "equalised",
+    "eroded": "eroded",
+    "dilated": "dilated",
+    "edges": "Canny edges",
+    "rectangle_image": "rectangles, line sets",
+}
+CHECKS = {
+    "": "a line is accepted",
+    "no_rectangles": "no line, since no outline is long and thin enough (no_rectangles)",
+    "theta_spread": "no line, since the strongest Hough lines of one image are not parallel (theta_spread)",
+    "theta_gap": "no line, since the two images' Hough lines differ in angle (theta_gap)",
+    "r_gap": "no line, since the two images' Hough lines lie too far apart (r_gap)",
+}
+MOST_LISTED = 12
+SMALL_SIDE = 512
+
+
+def stage_figure(stages: xr.Dataset, candidates: Sequence[Trail], params: Params, title: str) -> Figure:
+    """Draw the output of `stage_dataset`, with the accepted and rejected `candidates`."""
+    ranked = sorted(candidates, key=lambda trail: (bool(trail.rejected_by), -np.nan_to_num(trail.snr)))
+    figure = Figure(figsize=(18, 16), dpi=130, layout="constrained")
+    figure.suptitle(title, fontsize=16, weight="bold", parse_math=False)
+    rows = figure.add_gridspec(4, height_ratios=[6.7, 3.7, 2.3, 2.3])
+    overview, faint, bright, dim = (figure.add_subfigure(rows[row]) for row in range(4))
+    levelled = pictures.level_sky(stages.image.values, stages.mask.values)
+    _draw_overview(overview, levelled, ranked)
+    _draw_faint_pass(faint, stages, levelled, ranked, params)
+    _draw_paper_pass(bright, stages, "bright")
+    _draw_paper_pass(dim, stages, "dim")
+    return figure
+
+
+def skipped_figure(image: Image, mask: Mask, title: str) -> Figure:
+    """Draw a frame that has no stages: its pixels and its mask."""
+    figure = Figure(figsize=(12, 5.5), dpi=130, layout="constrained")
+    figure.suptitle(title, fontsize=14, weight="bold", parse_math=False)
+    pixels, masked = figure.subplots(1, 2)
+    levelled = pictures.level_sky(image, mask)
+    finite = image[np.isfinite(image)]
+    values = f"values from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "no finite value"
+    size = f"{image.shape[1]} x {image.shape[0]} px"
+    draw_picture(pixels, pictures.frame_picture(levelled), image.shape, f"The frame: {size}, {values}")
+    _draw_mask(masked, levelled, mask)
+    return figure
+
+
+def draw_picture(axes: Axes, picture: Image, shape: tuple[int, ...], title: str, **style: object) -> None:
+    """Show a picture of any size in the pixel coordinates of a frame of this shape."""
+    extent = (-0.5, shape[1] - 0.5, -0.5, shape[0] - 0.5)
+    axes.imshow(picture, origin="lower", extent=extent, **{"cmap": "gray", "vmin": 0, "vmax": 255} | style)  # type: ignore[arg-type]
+    axes.set_autoscale_on(False)
+    axes.set_title(title, fontsize=11, parse_math=False)
+
+
+def draw_rails(axes: Axes, trail: Trail, shape: tuple[int, ...]) -> None:
+    """Mark a candidate between two lines, which are dashed if it was rejected."""
+    colour, dashes = (REJECTED, (0, (4, 4))) if trail.rejected_by else (ACCEPTED, "-")
+    for x1, y1, x2, y2 in pictures.rails(trail, shape):
+        axes.plot([x1, x2], [y1, y2], color=colour, linestyle=dashes, linewidth=0.9)
+
+
+def _draw_overview(part: SubFigure, levelled: Image, ranked: Sequence[Trail]) -> None:
+    marked, lines = part.subplots(1, 2)
+    shape = levelled.shape
+    draw_picture(marked, pictures.frame_picture(levelled), shape, "The frame: trails in blue, rejected lines in orange")
+    draw_picture(lines, pictures.line_picture(levelled), shape, "Smoothed along lines of every direction, unmarked")
+    for number, trail in enumerate(ranked, 1):
+        if number <= MOST_LISTED or not trail.rejected_by:
+            draw_rails(marked, trail, shape)
+            _draw_number(marked, number, trail, shape)
+
+
+def _draw_number(axes: Axes, number: int, trail: Trail, shape: tuple[int, ...]) -> None:
+    middles = [((x1 + x2) / 2, (y1 + y2) / 2) for x1, y1, x2, y2 in pictures.rails(trail, shape)]
+    near, far = sorted(middles, key=lambda point: math.dist(point, (shape[1] / 2, shape[0] / 2)))
+    x, y = np.add(near, 0.4 * np.subtract(near, far))
+    box = {"boxstyle": "round,pad=0.2", "color": REJECTED if trail.rejected_by else ACCEPTED}
+    axes.text(x, y, str(number), ha="center", va="center", fontsize=9, color=INK, bbox=box, clip_on=True)
+
+
+def _draw_faint_pass(
+    part: SubFigure, stages: xr.Dataset, levelled: Image, ranked: Sequence[Trail], params: Params
+) -> None:
+    mask, binned, radon, listing = part.subplots(1, 4, width_ratios=[1, 1, 1.1, 1.25])
+    _draw_mask(mask, levelled, stages.mask.values)
+    scores = stages.faint_4 if "faint_4" in stages else stages.faint_2
+    binned.set_facecolor("#28405e")
+    draw_picture(binned, scores.values, levelled.shape, "Faint pass: binned, sources left out", vmin=-2, vmax=3)
+    _draw_radon(radon, stages, ranked, params.faint.min_snr)
+    _list_candidates(listing, ranked, params.faint.min_snr)
+    for axes in (mask, binned):
+        axes.set(xticks=[], yticks=[])
+
+
+def _draw_mask(axes: Axes, levelled: Image, mask: Mask) -> None:
+    picture = np.repeat(pictures.frame_picture(levelled, SMALL_SIDE)[..., None] / 255, 3, axis=2)
+    keys = []
+    for name, (bit, colour) in MASK_COLOURS.items():
+        share = pictures.shrink((mask & bit != 0).astype(np.float32), SMALL_SIDE)[..., None]
+        picture += 0.7 * share * (colour - picture)
+        keys += [Patch(color=colour, label=f"{name}, {share.mean():.1%}")] * bool(share.any())
+    draw_picture(axes, picture.clip(0, 1), mask.shape, "Mask" if keys else "Mask: empty")
+    if keys:
+        axes.legend(handles=keys, loc="lower left", fontsize=8)
+
+
+def _draw_radon(axes: Axes, stages: xr.Dataset, ranked: Sequence[Trail], min_snr: float) -> None:
+    space = stages.faint_radon
+    shown = _draw_line_space(axes, space, vmin=1, vmax=max(1.3 * min_snr, min(float(space.max()), 2 * min_snr)))
+    axes.set(xlabel="theta, degrees", ylabel="r, px")
+    axes.set_title("Radon space: S/N of whole lines", fontsize=11)
+    axes.figure.colorbar(shown, ax=axes, pad=0.01).ax.axhline(min_snr, color=ACCEPTED)
+    for trail in ranked[:MOST_LISTED]:
+        theta = (math.atan2(trail.y2 - trail.y1, trail.x2 - trail.x1) + math.pi / 2) % math.pi
+        r = trail.x1 * math.cos(theta) + trail.y1 * math.sin(theta)
+        _draw_ring(axes, r, theta, REJECTED if trail.rejected_by else ACCEPTED)
+
+
+def _list_candidates(axes: Axes, ranked: Sequence[Trail], min_snr: float) -> None:
+    rows = [(f"{'':2} {'S/N':>6} {'FWHM':>5} {'length':>6}  {'pass':6}  verdict", INK)]
+    for number, trail in enumerate(ranked[:MOST_LISTED], 1):
+        numbers = f"{number:2} {trail.snr:6.1f} {trail.fwhm_px:5.1f} {trail.length_px:6.0f}  {trail.found_by:6}"
+        rows.append(
+            (f"{numbers}  {trail.rejected_by or 'trail'}", REJECTED_TEXT if trail.rejected_by else ACCEPTED_TEXT)
+        )
+    if len(ranked) > MOST_LISTED:
+        rows.append((f"and {len(ranked) - MOST_LISTED} more: see `trails --all`", INK))
+    if not ranked:
+        rows = [("None: no line came near the threshold.", INK)]
+    axes.set_axis_off()
+    axes.set_title(f"Candidates (a trail needs S/N {min_snr:g})", fontsize=11, loc="left")
+    for line, (text, colour) in enumerate(rows):
+        axes.text(0, 0.98 - line / (MOST_LISTED + 2), text, va="top", family="monospace", fontsize=10, color=colour)
+
+
+def _draw_paper_pass(part: SubFigure, stages: xr.Dataset, name: str) -> None:
+    check = stages.attrs[f"{name}_rejected_by"]
+    colour = REJECTED_TEXT if check else ACCEPTED_TEXT
+    part.suptitle(f"The paper's {name} pass: {CHECKS[check]}", x=0.005, ha="left", color=colour, weight="bold")
+    panels = part.subplot_mosaic([[*STEPS, "hough", "rectangle_hough"]])
+    for step, title in STEPS.items():
+        panels[step].set(xticks=[], yticks=[])
+        if f"{name}_{step}" in stages:
+            pixels = stages[f"{name}_{step}"].values
+            draw_picture(panels[step], _thumbnail(pixels), pixels.shape, title)
+            _remark(panels[step], "" if pixels.any() else "nothing is left")
+        else:
+            panels[step].set_axis_off()
+            _remark(panels[step], "no erosion\nin this pass")
+    for prefix, of, colour in (("", "dilated", "#ff5fa2"), ("rectangle_", "rectangles", "#7dff8a")):
+        hough, votes = panels[f"{prefix}hough"], stages[f"{name}_{prefix}hough"]
+        _draw_line_space(hough, votes, vmin=0, vmax=max(float(votes.max()), 1))
+        hough.set(xticks=[], yticks=[], box_aspect=0.73)
+        hough.set_title(f"Hough of {of}", fontsize=11)
+        for r, theta in stages[f"{name}_{prefix}lines"].dropna(f"{name}_line").values:
+            _draw_ring(hough, r, theta, colour)
+            foot, ahead = r * np.array([math.cos(theta), math.sin(theta)]), [-math.sin(theta), math.cos(theta)]
+            x, y = (foot + np.outer([-1, 1], ahead) * math.hypot(*stages.image.shape)).T
+            panels["rectangle_image"].plot(x, y, color=colour, linewidth=0.6, linestyle=(0, (5, 5)))
+
+
+def _remark(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="grey")
+
+
+def _thumbnail(stage: Image) -> Image:
+    """Shrunk on a scale that keeps single lit pixels in sight."""
+    small = np.sqrt(np.sqrt(pictures.shrink(stage.astype(np.float32), SMALL_SIDE).clip(0)))
+    return 255 * small / max(small.max(), 1)
+
+
+def _draw_line_space(axes: Axes, space: xr.DataArray, *, vmin: float, vmax: float) -> AxesImage:
+    """Values for each line, as (theta, r)."""
+    theta, r = (space[dim].values for dim in space.dims)
+    extent = (math.degrees(theta[0]), math.degrees(theta[-1]), r[0], r[-1])
+    axes.set_facecolor("black")
+    return axes.imshow(space.values.T, origin="lower", extent=extent, aspect="auto", cmap="magma", vmin=vmin, vmax=vmax)
+
+
+def _draw_ring(axes: Axes, r: float, theta: float, colour: str) -> None:
+    axes.plot(math.degrees(theta), r, "o", markersize=13, fillstyle="none", color=colour, scalex=False, scaley=False)

@@ -1,0 +1,94 @@
+"""FITS masks of the trails, for keeping them out of stacks."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lfda_stream.core import atomic
+from lfda_stream.core.arrays import Image8
+from lfda_stream.core.failures import printable
+from lfda_stream.core.workers import Progress, counted, no_progress, ticker
+from lfda_stream.events.detection import Detection
+from lfda_stream.results.gather import Gathered
+from lfda_stream.review.grouping import by_frame, by_shard
+from lfda_stream.simulate.geometry import near_line
+from lfda_stream.store.shard import id_stem
+from lfda_stream.trails.trail import Trail
+
+UNMEASURED_HALF_WIDTH_PX = 20.0  # one step of the paper's Hough transform
+WING_SNR = 5.0
+
+
+def write_masks(
+    gathered: Gathered,
+    trails: Sequence[Detection],
+    folder: Path,
+    *,
+    grow_px: float = 0,
+    progress: Progress = no_progress,
+) -> list[Path]:
+    """Write a mask for each frame that has one of `trails`; return their paths."""
+    names = _file_names(gathered.trails)
+    tick = ticker(progress, "Writing masks", len({found.frame_id for found in trails}))
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for in_shard in by_shard(trails).values():
+        for frame_id, in_frame in counted(by_frame(gathered.with_curves(in_shard)).items(), tick):
+            paths.append(folder / names[frame_id])
+            _write_mask(paths[-1], in_frame, grow_px)
+    return paths
+
+
+def trail_mask(shape: tuple[int, int], trails: Sequence[Trail], grow_px: float = 0) -> Image8:
+    """1 within `half_width` plus `grow_px` of any trail, which also holds beyond its ends; 0 elsewhere."""
+    mask = np.zeros(shape, np.uint8)
+    for trail in trails:
+        reach, length = half_width(trail) + grow_px, trail.length_px
+        direction = (trail.x2 - trail.x1) / length, (trail.y2 - trail.y1) / length
+        pixels, along, across = near_line(shape, (trail.x1, trail.y1), direction, reach)
+        mask[pixels] |= np.hypot(along - along.clip(0, length), across) <= reach
+    return mask
+
+
+def half_width(trail: Trail) -> float:
+    """One FWHM, which takes in 98% of a Gaussian's light, or further if the measured profile is still lit there."""
+    if not trail.fwhm_px > 0:
+        return UNMEASURED_HALF_WIDTH_PX
+    if trail.profile is None:
+        return trail.fwhm_px
+    distance, dark = np.abs(trail.profile.position), trail.profile.value < WING_SNR * trail.profile.error
+    # The nearer side decides: the other may hold a second trail.
+    return float(np.min(distance[dark & (distance >= trail.fwhm_px)], initial=max(distance.max(), trail.fwhm_px)))
+
+
+def _file_names(trails: Sequence[Detection]) -> dict[str, str]:
+    """After each frame's file; after its id where two frames would share a name, also if only its case differs."""
+    stems = {
+        found.frame_id: id_stem(found.info.source)
+        + f".hdu{found.info.hdu}" * bool(found.info.hdu)
+        + f".plane{found.info.plane}" * bool(found.info.plane)
+        for found in trails
+    }
+    uses = Counter(stem.lower() for stem in stems.values())
+    return {frame_id: f"{stem if uses[stem.lower()] == 1 else frame_id}.mask.fits" for frame_id, stem in stems.items()}
+
+
+def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> None:
+    from astropy.io import fits
+
+    info = in_frame[0].info
+    hdu = fits.PrimaryHDU(trail_mask(info.shape, [found.trail for found in in_frame], grow_px))
+    hdu.header.extend(fits.Header.fromstring(info.wcs))
+    # A header holds printable ASCII alone.
+    hdu.header["SOURCE"] = printable(info.source).encode("unicode_escape").decode()
+    hdu.header["FRAMEID"] = in_frame[0].frame_id
+    hdu.header["SRCHDU"] = (info.hdu, "HDU of the frame in SOURCE")
+    hdu.header["SRCPLANE"] = (info.plane, "plane of a time cube")
+    hdu.header["NTRAILS"] = (len(in_frame), "their pixels are 1, and all others 0")
+    if math.isfinite(info.mjd_start):
+        hdu.header["MJD-OBS"] = (info.mjd_start, "start of the exposure, UTC")
+    with atomic.replacing(path) as scratch, scratch.open("wb") as file:
+        hdu.writeto(file)

@@ -1,0 +1,134 @@
+"""The paper's bright and dim passes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfda_stream import ops
+from lfda_stream.core.arrays import Image, Image8, Mask, Vector
+from lfda_stream.core.lazy import lazy
+from lfda_stream.core.params.search_params import BrightParams, DimParams, LineParams
+
+
+@dataclass(eq=False)
+class PaperPass:
+    """One pass over one tile. Each stage is computed when first asked for.
+
+    So `detect`, which asks only for `accepted`, stops at the first failed check, and `stages` gets
+    every array from the same code.
+    """
+
+    name: str
+    enhanced: dict[str, Image8]  # the steps up to the paper's "processed image", in order
+    params: LineParams
+
+    @property
+    def processed(self) -> Image8:
+        return self.enhanced["dilated"]
+
+    @lazy
+    def _packed_edges(self) -> tuple[Image8, Vector, Vector]:
+        """The edges in the rows and columns that hold anything, which are few once the stars are masked."""
+        rows, columns = ops.occupied(self.processed)
+        return ops.edges(ops.take(self.processed, rows, columns)), rows, columns
+
+    @property
+    def edges(self) -> Image8:
+        packed, rows, columns = self._packed_edges
+        edges = np.zeros_like(self.processed)
+        edges[np.ix_(rows, columns)] = packed
+        return edges
+
+    @lazy
+    def rectangles(self) -> Vector:
+        packed, rows, columns = self._packed_edges
+        traced = ops.contours(packed, self.params.contours_mode, self.params.contours_method)
+        outlines = [
+            outline + np.array([columns[x] - x, rows[y] - y], np.int32)
+            for outline in ops.slender(traced, self.params.min_elongation)
+            for x, y in outline[0].tolist()
+        ]
+        return ops.elongated_rectangles(outlines, self.params.min_side_px, self.params.min_elongation)
+
+    @lazy
+    def rectangle_image(self) -> Image8:
+        return ops.draw_rectangles(self.rectangles, self.processed.shape)
+
+    @lazy
+    def rectangle_votes(self) -> Image:
+        return ops.hough_votes(self.rectangle_image, self.params.hough_step_px)
+
+    @lazy
+    def processed_votes(self) -> Image:
+        return ops.hough_votes(self.processed, self.params.hough_step_px)
+
+    @lazy
+    def rectangle_lines(self) -> Vector:
+        return ops.strongest_lines(self.rectangle_votes, self.params.hough_step_px, self.params.lines_in_set)
+
+    @lazy
+    def processed_lines(self) -> Vector:
+        return ops.strongest_lines(self.processed_votes, self.params.hough_step_px, self.params.lines_in_set)
+
+    @property
+    def accepted(self) -> bool:
+        """Whether `rejected_by` is empty, often decided without the dense image's whole Hough transform."""
+        may_pass = len(self.rectangles) and _agree(self.rectangle_lines, self.params) and not self._outvoted()
+        return bool(may_pass) and not self.rejected_by
+
+    def _outvoted(self) -> bool:
+        """Whether some line beats all those at angles that the checks could accept. Noise favours the diagonals."""
+        theta = ops.unwrap_lines(self.rectangle_lines, self.rectangle_lines[0, 1])[:, 1].mean()
+        turn = (np.arange(ops.HOUGH_ANGLES) * np.pi / ops.HOUGH_ANGLES - theta + np.pi / 2) % np.pi - np.pi / 2
+        acceptable = np.abs(turn) <= self.params.max_theta_gap + self.params.max_theta_spread + 1e-6
+        tried = acceptable | (np.arange(ops.HOUGH_ANGLES) % 9 == 0)
+        best = ops.hough_votes(self.processed, self.params.hough_step_px, tried).max(1)
+        return bool(best.max() > best[acceptable[tried]].max(initial=0))
+
+    @lazy
+    def rejected_by(self) -> str:
+        """The first check that fails, or nothing."""
+        if not len(self.rectangles):
+            return "no_rectangles"
+        if not _agree(self.rectangle_lines, self.params) or not _agree(self.processed_lines, self.params):
+            return "theta_spread"
+        return compare_sets(self.processed_lines, self.rectangle_lines, self.params)
+
+
+def _agree(lines: Vector, params: LineParams) -> bool:
+    return len(lines) > 0 and np.ptp(ops.unwrap_lines(lines, lines[0, 1])[:, 1]) <= params.max_theta_spread
+
+
+def compare_sets(lines: Vector, others: Vector, params: LineParams) -> str:
+    """The check that two sets of (r, theta) fail, if their mean lines differ."""
+    theta = lines[0, 1]
+    r_gap, theta_gap = np.abs(ops.unwrap_lines(lines, theta).mean(0) - ops.unwrap_lines(others, theta).mean(0))
+    if theta_gap > params.max_theta_gap:
+        return "theta_gap"
+    return "r_gap" if r_gap > params.max_r_gap_px else ""
+
+
+def bright_pass(tile: Image, mask: Mask, params: BrightParams) -> PaperPass:
+    """Keep what survives rounding to 8 bits, and thicken it."""
+    converted = ops.to_uint8(tile, mask)
+    equalized = ops.equalize(converted)
+    dilated = ops.dilate(equalized, params.dilate_px)
+    return PaperPass("bright", {"converted": converted, "equalized": equalized, "dilated": dilated}, params)
+
+
+def dim_pass(tile: Image, mask: Mask, params: DimParams) -> PaperPass:
+    """Lift faint pixels into 8 bits, then remove the noise that came up with them."""
+    converted = ops.to_uint8(tile, mask, params.min_flux, params.add_flux)
+    equalized = ops.equalize(converted)
+    # The kernels differ on purpose: erosion leaves a dim trail as scattered blobs, which must be rejoined.
+    eroded = ops.erode(equalized, params.erode_px)
+    dilated = ops.dilate(eroded, params.dilate_px)
+    steps = {"converted": converted, "equalized": equalized, "eroded": eroded, "dilated": dilated}
+    return PaperPass("dim", steps, params)
+
+
+def paper_passes(tile: Image, mask: Mask, bright: BrightParams, dim: DimParams) -> Iterator[PaperPass]:
+    """Both passes in the paper's order. The dim one is not begun until it is asked for."""
+    yield bright_pass(tile, mask, bright)
+    yield dim_pass(tile, mask, dim)

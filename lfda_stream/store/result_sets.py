@@ -1,0 +1,243 @@
+"""What was found in each shard, under a name, with the parameters that found it.
+
+Each step of each shard is one zip file of JSON documents, so that a reader unpacks only the part that it needs.
+"""
+
+import dataclasses
+import hashlib
+import json
+import math
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Final
+
+import numpy as np
+
+from lfda_stream.core import atomic
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.params import Params
+from lfda_stream.core.params.param_checks import flatten
+from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.version import __version__
+from lfda_stream.events.classify import Classification
+from lfda_stream.events.detection import Detection
+from lfda_stream.store.root import METADATA, Store, read_attributes
+from lfda_stream.trails.trail import Curve, Trail
+
+METHODS: Final = ("full", "paper")
+_CURVES: Final = ("profile", "light_curve")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What came of searching one frame."""
+
+    frame_id: str
+    outcome: str  # "trails", "none", "skipped" or "failed"
+    reason: str = ""  # why it was skipped or failed
+    noise: float = math.nan
+    seeing_px: float = math.nan
+    unmasked_px: int = 0
+    crowded: bool = False
+
+
+@dataclass
+class Found:
+    """What one step found in a shard, or in some of its frames."""
+
+    outcomes: list[Outcome] = field(default_factory=list)
+    detections: list[Detection] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+    def extend(self, other: "Found") -> None:
+        """Add what was found in other frames."""
+        self.outcomes += other.outcomes
+        self.detections += other.detections
+        self.failures += other.failures
+
+
+@dataclass(frozen=True)
+class Step:
+    """A finished step of one shard: ``search``, ``leads`` or ``follow``."""
+
+    path: Path
+    basis: str  # a digest of what the step started from
+    counts: dict[str, int]  # of the frames with each outcome
+    trails: int
+    failures: list[Failure]
+
+    def outcomes(self) -> list[Outcome]:
+        """The outcome of each frame."""
+        return [Outcome(**values) for values in self._part("frames")]
+
+    def detections(self, *, rejected: bool = False, curves: bool = False) -> list[Detection]:
+        """The trails, on request with their curves, and with the rejected candidates."""
+        found = _unpack(self._part("trails")) if self.trails else []
+        if curves and found:
+            found = [_with_curves(*pair) for pair in zip(found, self._part("curves"), strict=True)]
+        return found + (_unpack(self._part("rejected")) if rejected else [])
+
+    def _part(self, name: str) -> Any:
+        if (document := _read_part(self.path, name)) is None:
+            message = f"The store is damaged: {self.path} is unreadable. Remove it and run `lfda-stream detect` again."
+            raise InputError(message, "damaged store")
+        return document
+
+
+@dataclass(frozen=True)
+class Results:
+    """One named set of results in a store."""
+
+    store: Store
+    name: str
+    method: str
+    params: Params
+    key: str = ""  # a digest of the settings as the store has them, which each step repeats; empty until it has
+
+    @classmethod
+    def open(cls, store: Store, name: str | None = None) -> "Results":
+        """The set with this name; by default the only one there is, else ``full``."""
+        names = result_names(store)
+        if not names:
+            raise InputError(f"{store.path} has no results yet. Run `lfda-stream detect {quoted(store.path)}` first.")
+        name = name or (names[0] if len(names) == 1 else "full")
+        if name not in names:
+            raise InputError(f"{store.path} has no results named '{name}'. Give --name, one of: {', '.join(names)}.")
+        folder = store.path / "results" / name
+        try:
+            settings = read_attributes(folder)
+            return cls(store, name, settings["method"], Params().replace(settings["params"]), digest(settings))
+        except (OSError, ValueError, KeyError) as error:
+            message = f"The store is damaged: {folder / METADATA} is unreadable. Remove {folder} and search again."
+            raise InputError(message, "damaged store") from error
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"The method must be {' or '.join(METHODS)}, not {self.method!r}.")
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", self.name) or self.name == METADATA:
+            raise InputError(f"Results cannot be named '{self.name}'. Use letters and digits, then also _ . and -.")
+
+    @property
+    def path(self) -> Path:
+        """The folder of this set."""
+        return self.store.path / "results" / self.name
+
+    def checked(self) -> "Results":
+        """This set as the store has it, if it does. A name that other settings have taken is refused."""
+        if not self.path.exists():
+            return self
+        stored = Results.open(self.store, self.name)
+        theirs, ours = (dict(flatten({"method": one.method} | one.params.to_dict())) for one in (stored, self))
+        if changes := [f"{key} was {theirs[key]}, not {ours[key]}" for key in ours if theirs[key] != ours[key]]:
+            raise InputError(
+                f"The results '{self.name}' in {self.store.path} have other parameters: {'; '.join(changes)}. "
+                "Give the same --method, --config and --set to go on with them, another --name to keep both, "
+                "or `detect --overwrite` to replace them.",
+                "other parameters",
+            )
+        return stored
+
+    def claimed(self, *, overwrite: bool = False) -> "Results":
+        """This set, ready for its steps. `overwrite` discards whatever has its name now."""
+        if overwrite:
+            atomic.discard(self.path, self.store.path)
+        if not self.path.exists():
+            settings = {"method": self.method, "params": self.params.to_dict(), "version": __version__}
+            self.store.add_group(self.path, settings)
+        return self.checked()
+
+    def step(self, shard: int, name: str, basis: str | None = None) -> Step | None:
+        """A finished step, or None if it is still to do: also if it began from other settings, or another `basis`."""
+        path = self._step_path(shard, name)
+        summary = _read_part(path, "summary")
+        if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
+            return None
+        failures = [Failure(**failure) for failure in summary["failures"]]
+        return Step(path, summary["basis"], summary["counts"], summary["trails"], failures)
+
+    def write_step(self, shard: int, name: str, basis: str, found: Found) -> None:
+        """Record a step, at one stroke."""
+        trails = [detection for detection in found.detections if not detection.trail.rejected_by]
+        kinds = [outcome.outcome for outcome in found.outcomes]
+        summary = {"settings": self.key, "basis": basis, "version": __version__, "failures": found.failures}
+        documents = {
+            "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},
+            "frames": found.outcomes,
+            "trails": _pack(trails),
+            "curves": [[getattr(detection.trail, curve) for curve in _CURVES] for detection in trails],
+            "rejected": _pack(detection for detection in found.detections if detection.trail.rejected_by),
+        }
+        with (
+            atomic.replacing(self._step_path(shard, name), self.store.path) as scratch,
+            zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
+        ):
+            for part, document in documents.items():
+                archive.writestr(f"{part}.json", json.dumps(document, default=_plain))
+
+    def _step_path(self, shard: int, name: str) -> Path:
+        return self.path / f"{shard:05d}.{name}.zip"
+
+
+def result_names(store: Store) -> list[str]:
+    """The names of a store's sets of results."""
+    return sorted(entry.name for entry in store.path.glob("results/*") if entry.is_dir())
+
+
+def digest(value: Any) -> str:
+    """A short hash of anything that JSON can hold."""
+    return hashlib.blake2b(json.dumps(value, sort_keys=True).encode(), digest_size=8).hexdigest()
+
+
+def _read_part(path: Path, name: str) -> Any:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(archive.read(f"{name}.json"))
+    except PermissionError:
+        raise
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def _plain(value: Any) -> Any:
+    return vars(value) if dataclasses.is_dataclass(value) else value.tolist()
+
+
+def _pack(detections: Iterable[Detection]) -> dict[str, Any]:
+    """Each frame's facts once, and its candidates without their curves."""
+    infos, rows = {}, []
+    for detection in detections:
+        infos[detection.frame_id] = detection.info
+        row = {name: value for name, value in vars(detection).items() if name not in ("info", "event_id", "fixed")}
+        rows.append(row | {"trail": {key: value for key, value in vars(detection.trail).items() if key not in _CURVES}})
+    return {"frames": infos, "candidates": rows}
+
+
+def _unpack(document: dict[str, Any]) -> list[Detection]:
+    infos = {frame_id: FrameInfo(**values) for frame_id, values in document["frames"].items()}
+
+    def rebuilt(row: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "info": infos[row["frame_id"]],
+            "sky_ends": tuple(row["sky_ends"]),
+            "trail": Trail(**_tupled(row["trail"])),
+            "classification": Classification(**_tupled(row["classification"])),
+        }
+
+    return [Detection(**row | rebuilt(row)) for row in document["candidates"]]
+
+
+def _tupled(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {"flags": tuple(values["flags"])}
+
+
+def _with_curves(detection: Detection, curves: Sequence[dict[str, list[float]] | None]) -> Detection:
+    profile, light_curve = (
+        Curve(**{key: np.array(curve[key]) for key in curve}) if curve else None for curve in curves
+    )
+    return replace(detection, trail=replace(detection.trail, profile=profile, light_curve=light_curve))

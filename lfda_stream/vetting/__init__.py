@@ -1,0 +1,1 @@
+"""Telling a trail from its look-alikes."""
