@@ -23,7 +23,7 @@ test: $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -c "from lfda_stream.search import warm_up; warm_up()"
+	$(BIN)/python -c "from lfda_stream.search.compiling import warm_up; warm_up()"
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 notebooks: demo $(VENV)/.with-notebooks

@@ -11,7 +11,7 @@ import numpy as np
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.events.classify import classify
-from lfda_stream.search import search_image
+from lfda_stream.search.image_search import search_image
 from lfda_stream.simulate import Sky, sdss_defocus_px
 
 SHAPE = (700, 900)

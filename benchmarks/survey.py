@@ -18,7 +18,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from lfda_stream import Params, detect_store, ingest_files
-from lfda_stream.events.detection import describe
+from lfda_stream.events.detection import to_detections
 from lfda_stream.instruments.sdss import SdssName, parse_name
 from lfda_stream.results.gather import Searches, assign_leads, gather
 from lfda_stream.simulate import Sky, write_frame
@@ -65,7 +65,7 @@ def moved(model, name, shard):
     wcs = "".join(f"{card[:8]}= {changed[card[:8]]:20.9f}".ljust(80) if card[:8] in changed else card for card in cards)
     times = {"mjd_start": model.info.mjd_start + days, "mjd_end": model.info.mjd_end + days}
     info = replace(model.info, source=name.file_name, wcs=wcs, ra=ra, dec=dec, **times, **name._asdict())
-    [found] = describe([model.trail], name.file_name, shard, info, math.nan, Params().events)  # no seeing, no fit
+    [found] = to_detections([model.trail], name.file_name, shard, info, math.nan, Params().events)  # no seeing, no fit
     return found
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from lfda_stream.results.store_tables import frame_table, trail_table
     from lfda_stream.review.completeness import measure_completeness
     from lfda_stream.review.frame_lookup import stages
-    from lfda_stream.search import find_trails
+    from lfda_stream.search.array_search import find_trails
     from lfda_stream.store.dataset import open_store
     from lfda_stream.trails.trail import Trail
 
@@ -39,7 +39,7 @@ _HOMES = {
     "Params": "core.params",
     "Trail": "trails.trail",
     "detect_store": "detect",
-    "find_trails": "search",
+    "find_trails": "search.array_search",
     "frame_table": "results.store_tables",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",

@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from lfda_stream.core import kernel_cache
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.wording import count, outcome_lines
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
-from lfda_stream.events.detection import describe
+from lfda_stream.events.detection import to_detections
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import gather
+from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
 from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
@@ -185,7 +185,7 @@ class _ShardWork:
 
 
 def _search_frame(task: _FrameTask) -> Found:
-    from lfda_stream.search import search_image
+    from lfda_stream.search.image_search import search_image
 
     stored, params = task.frame, task.params
     frame = stored.load(params.mask)
@@ -202,13 +202,15 @@ def _search_frame(task: _FrameTask) -> Found:
         crowded=findings.crowded,
     )
     candidates, seeing_px = findings.candidates, findings.seeing_px
-    return Found([outcome], describe(candidates, stored.frame_id, stored.shard, frame.info, seeing_px, params.events))
+    return Found(
+        [outcome], to_detections(candidates, stored.frame_id, stored.shard, frame.info, seeing_px, params.events)
+    )
 
 
 def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:
     todo = dict(_unfinished(results, shards, summary.failures))
     if any(todo.values()):
-        kernel_cache.compile_once(progress)
+        compile_once(progress)
     tick = ticker(progress, "Searching", sum(todo.values()))
     works = _prepare(results, todo, summary.failures, jobs)
     for work, searched in run_groups(_search_frame, ((work, work.tasks) for work in works), jobs):

@@ -21,6 +21,7 @@ from lfda_stream.instruments.sdss import find_photoobj, parse_name
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.readers.inputs import Inputs
+from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.estimate import Estimate, estimate
 from lfda_stream.store.planning import fingerprint, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
@@ -172,7 +173,7 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
     store.sweep()
     todo = left = [shard for shard in shards if not store.is_ingested(shard)]
     if todo and kernel_cache.is_cold() and any(_lacks_catalog(store.plan(shard)) for shard in todo):
-        kernel_cache.compile_once(progress)
+        compile_once(progress)
     while left:
         try:
             _build(store, left, jobs, ticker(progress, "Ingesting", sum(len(store.plan(s).paths) for s in left)))

@@ -9,6 +9,7 @@ import click
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
+from lfda_stream.core.params.search_params import METHODS
 from lfda_stream.core.user_paths import user_path
 
 
@@ -31,7 +32,7 @@ name = click.option("--name", metavar="NAME", help="The set of results.  [defaul
 new_name = click.option("--name", metavar="NAME", help="The name to keep the results under.  [default: the method]")
 method = click.option(
     "--method",
-    type=click.Choice(["full", "paper"], case_sensitive=False),
+    type=click.Choice(METHODS, case_sensitive=False),
     default="full",
     show_default=True,
     help="paper: the bright and dim passes alone, without the faint pass, vetting or following.",

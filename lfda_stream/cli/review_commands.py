@@ -9,6 +9,7 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import SOME_FAILED, displayed, finish, say, show_progress
+from lfda_stream.core.params.search_params import METHODS
 
 _folder = click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write.")
 
@@ -63,10 +64,10 @@ def show(
     FRAME is a frame_id, or a part of a file's name that fits one frame. The search is run again by the full method,
     with the parameters of the store's results unless --config or --set change them.
     """
-    from lfda_stream.core.kernel_cache import compile_once
     from lfda_stream.review.plots import check_figure_target, save_figure
     from lfda_stream.review.search_settings import search_settings
     from lfda_stream.review.show import show_frame
+    from lfda_stream.search.compiling import compile_once
     from lfda_stream.store.root import Store
 
     check_figure_target(output)
@@ -153,7 +154,7 @@ def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path
 @click.option("--trials", type=click.IntRange(min=1), metavar="N", help="Trails of each sort.  [default: 20]")
 @click.option("--band", help="Take only frames of this band.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Picks the frames and the lines.  [default: 0]")
-@click.option("--method", type=click.Choice(["full", "paper"], case_sensitive=False), help="[default: the results']")
+@click.option("--method", type=click.Choice(METHODS, case_sensitive=False), help="[default: the results']")
 @options.name
 @options.config
 @options.settings

@@ -1,4 +1,4 @@
-"""Names for the arrays that the package passes around, and the meaning of a mask's bits."""
+"""Names for the arrays that the package passes around, the meaning of a mask's bits, and a Gaussian's scales."""
 
 from typing import Any, Final
 
@@ -14,3 +14,7 @@ Vector = NDArray[Any]  # one-dimensional
 CATALOG_OBJECT: Final = 1
 IMAGE_SOURCE: Final = 2
 INVALID: Final = 4
+
+
+FWHM_PER_SIGMA: Final = 2.3548  # of a Gaussian
+MAD_TO_SIGMA: Final = 1.4826  # a Gaussian's standard deviation over its median absolute deviation

@@ -1,4 +1,4 @@
-"""Where numba keeps the compiled kernels, and who compiles them. The place must be set before numba is imported."""
+"""Where numba keeps the compiled kernels. The place must be set before numba is imported."""
 
 import atexit
 import contextlib
@@ -12,12 +12,10 @@ from pathlib import Path
 
 from lfda_stream.core import atomic
 from lfda_stream.core.user_paths import user_path
-from lfda_stream.core.workers import Progress
 
 SHARED_VARIABLE = "LFDA_STREAM_KERNELS"
 _VARIABLE = "NUMBA_CACHE_DIR"
 _PACKAGE = Path(__file__).parents[1]
-_COMPILING = "Compiling the search (once, about 30 s)"
 
 
 def ensure_writable() -> None:
@@ -35,16 +33,11 @@ def is_cold() -> bool:
         return True
 
 
-def compile_once(progress: Progress) -> None:
-    """Fill a cold cache in this process, and say so, before each worker would do it again for itself."""
-    if not is_cold():
-        return
-    from lfda_stream.search import warm_up
-
+@contextlib.contextmanager
+def filling() -> Iterator[None]:
+    """Note that the cache is warm, once the block has compiled every kernel."""
     stamp = _source_stamp()
-    progress(_COMPILING, 0, 1)
-    warm_up()
-    progress(_COMPILING, 1, 1)
+    yield
     with contextlib.suppress(OSError):  # it only saves time
         _folder().mkdir(parents=True, exist_ok=True)
         _receipt().write_text(stamp)

@@ -39,7 +39,7 @@ class Detection:
         return *place, self.frame_id, len(self.trail_id), self.trail_id
 
 
-def describe(
+def to_detections(
     candidates: Sequence[Trail], frame_id: str, shard: int, info: FrameInfo, seeing_px: float, params: EventParams
 ) -> list[Detection]:
     """Name a frame's candidates, place them on the sky, and classify the accepted ones."""

@@ -128,7 +128,7 @@ def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
 
 
 def _add_sources(mask: Mask, image: NDArray[Any]) -> None:
-    from lfda_stream.search import source_mask
+    from lfda_stream.scene.source_mask import source_mask
 
     # Finding sources takes twice an image's memory again, so a very large one goes in overlapping bands of rows.
     rows = max(_BAND_PIXELS // image.shape[1], 4 * _BAND_OVERLAP)

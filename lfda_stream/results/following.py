@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from lfda_stream.core import kernel_cache
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
 from lfda_stream.core.workers import Progress, run_groups, ticker
 from lfda_stream.events import prediction
-from lfda_stream.events.detection import Detection, describe
+from lfda_stream.events.detection import Detection, to_detections
 from lfda_stream.instruments.sdss import SdssName, parse_name
 from lfda_stream.results.gather import Gathered, Leads, Searches, assign_leads
+from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.result_sets import Found, Results
 from lfda_stream.store.shard import StoredFrame, read_shard
 from lfda_stream.trails.trail import Trail
@@ -55,7 +55,7 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
                 failures.append(Failure.from_error(str(results.store.shard_path(leads.shard)), error))
 
     if pending:
-        kernel_cache.compile_once(progress)
+        compile_once(progress)
     tick = ticker(progress, "Following, by shard", len(pending))
     for leads, measured in run_groups(_measure_paths, with_tasks(), jobs):
         found = Found()
@@ -116,15 +116,15 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
 
 
 def _measure_paths(task: _PathTask) -> list[Detection]:
-    from lfda_stream.search import measure_path, path_trials
+    from lfda_stream.search.path_search import measure_path, path_trials
 
     frame, events = task.frame.load(task.params.mask), task.params.events
     candidates: list[Trail] = []
     for path in task.paths:
-        min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px, path.length_px), events)
+        min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px), events)
         limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr}
         trail = measure_path(frame.image, frame.mask, path.start, path.end, task.params, **limits)
         known = task.known + [other for other in candidates if not other.rejected_by]
         if trail and prediction.is_new_piece(trail, path, frame.info, known, events):
             candidates.append(trail)
-    return describe(candidates, task.frame.frame_id, task.frame.shard, frame.info, task.seeing_px, events)
+    return to_detections(candidates, task.frame.frame_id, task.frame.shard, frame.info, task.seeing_px, events)

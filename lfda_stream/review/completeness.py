@@ -14,11 +14,11 @@ from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Image, Vector
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.frame import Frame
-from lfda_stream.core.kernel_cache import compile_once
 from lfda_stream.core.params import Params
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
 from lfda_stream.results.table_columns import Column, Row, make_row
 from lfda_stream.review.search_settings import search_settings
+from lfda_stream.search.compiling import compile_once
 from lfda_stream.search.findings import Findings
 from lfda_stream.simulate.geometry import Point, heading, span_inside, step
 from lfda_stream.simulate.streaks import add_trail
@@ -173,7 +173,8 @@ def _run_trial(trial: _Trial) -> Vector:
 
 
 def _search(frame: Frame, image: Image, results: Results) -> Findings:
-    from lfda_stream.search import search_image, source_mask
+    from lfda_stream.scene.source_mask import source_mask
+    from lfda_stream.search.image_search import search_image
 
     mask = frame.mask
     if frame.info.mask_kind == "image":  # the ingest would have looked for sources with the trail already there

@@ -46,8 +46,9 @@ def stages(
         The arrays of the bright, dim and faint passes, with their rectangles, line sets and the check that rejected
         the frame. docs/python.md lists them.
     """
-    from lfda_stream.search import stage_dataset
-    from lfda_stream.search.image_search import image_and_bits
+    from lfda_stream.scene.scene import Scene
+    from lfda_stream.search.array_search import scene_of
+    from lfda_stream.search.stages import stage_dataset
 
     params = params or Params()
     if place := _place_in_store(source):
@@ -55,11 +56,11 @@ def stages(
     if not isinstance(source, str | os.PathLike):
         if frame is not None:
             raise InputError("`frame` names a frame of a store or a file. With an image, write mask=... or params=...")
-        return stage_dataset(*image_and_bits(source, mask), params, nanomaggies=False)
+        return stage_dataset(scene_of(source, mask), params, nanomaggies=False)
     if mask is not None:
         raise InputError("`mask` goes with an image. A store's or a file's mask is drawn from `params`.")
     identity, loaded = load_frame(source, frame, params)
-    dataset = stage_dataset(loaded.image, loaded.mask, params, nanomaggies=loaded.info.nanomaggies)
+    dataset = stage_dataset(Scene(loaded.image, loaded.mask), params, nanomaggies=loaded.info.nanomaggies)
     return dataset.assign_attrs(frame_id=identity, source=printable(loaded.info.source))
 
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from lfda_stream.core.arrays import INVALID, Flags, Image, Image8, Mask
+from lfda_stream.core.arrays import INVALID, MAD_TO_SIGMA, Flags, Image, Image8, Mask
 from lfda_stream.trails.trail import Curve, Trail
 
 SMOOTHING_PX = 2.2  # a little over the sigma of a trail in ordinary seeing, as the eye adds up pixels along it
@@ -157,5 +157,5 @@ def _median(values: Image) -> float:
 
 def _scatter(values: Image) -> float:
     """A robust standard deviation; 1 for an image without any."""
-    scatter = 1.4826 * _median(np.abs(values - _median(values)))
+    scatter = MAD_TO_SIGMA * _median(np.abs(values - _median(values)))
     return scatter if scatter > 0 else 1.0

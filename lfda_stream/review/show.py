@@ -10,8 +10,8 @@ from lfda_stream.core.params import Params
 from lfda_stream.review.frame_lookup import find_frame, load_frame
 from lfda_stream.review.stage_figure import skipped_figure, stage_figure
 from lfda_stream.scene.scene import Scene
-from lfda_stream.search import stage_dataset
 from lfda_stream.search.image_search import reason_to_skip
+from lfda_stream.search.stages import stage_dataset
 from lfda_stream.store.result_sets import Results
 from lfda_stream.trails.trail import Trail
 
@@ -32,9 +32,10 @@ def show_frame(source: Path, query: str | None, params: Params, results: Results
     identity, frame = load_frame(source, query, params)
     info = frame.info
     title = printable(info.source) + f", HDU {info.hdu}" * bool(info.hdu) + f", plane {info.plane}" * bool(info.plane)
-    if skipped := reason_to_skip(Scene(frame.image, frame.mask)):
+    scene = Scene(frame.image, frame.mask)
+    if skipped := reason_to_skip(scene):
         return Shown(skipped_figure(frame.image, frame.mask, f"{title} is not searched: {skipped}"), [], skipped)
-    stages = stage_dataset(frame.image, frame.mask, params, nanomaggies=info.nanomaggies)
+    stages = stage_dataset(scene, params, nanomaggies=info.nanomaggies)
     columns = {
         str(name).removeprefix("candidate_"): array for name, array in stages.items() if "candidate" in array.dims
     }

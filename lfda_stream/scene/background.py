@@ -6,9 +6,8 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.core.arrays import INVALID, Flags, Image, Mask, Vector
+from lfda_stream.core.arrays import INVALID, MAD_TO_SIGMA, Flags, Image, Mask, Vector
 
-MAD_TO_SIGMA = 1.4826
 BRIGHTEST = 1e8  # in units of the noise; keeps squares inside float32
 
 

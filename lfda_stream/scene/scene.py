@@ -13,13 +13,15 @@ from lfda_stream.scene.sources import Sources, find_sources
 from lfda_stream.scene.strip import Strip, gather, to_bins
 from lfda_stream.scene.tiles import Tile, corner
 
+MIN_SIDE_PX = 32  # a smaller image has no room for a trail and the sky beside it
+
 
 class Scene:
     """Each part is computed when first needed. Binned arrays are in units of a pixel's noise."""
 
     def __init__(self, image: Image, mask: Mask | None = None, threads: int = 1) -> None:
         """`image` may have any real type. `threads` share the tiles of a large one."""
-        self.threads = threads
+        self.original, self.threads = image, threads
         self.mask = mask = np.zeros(image.shape, np.uint8) if mask is None else np.require(mask, np.uint8, ["C", "W"])
         self.level, self.noise = background.level_and_noise(image, mask)
         self.noiseless = self.noise == 0

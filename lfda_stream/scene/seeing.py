@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from lfda_stream.core.arrays import Flags, Image, Vector
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Flags, Image, Vector
 
-FWHM_PER_SIGMA = 2.3548
 MIN_STARS = 3
 MAX_STARS = 50
 

@@ -9,8 +9,7 @@ import cv2
 import numpy as np
 from numba import njit
 
-from lfda_stream.core.arrays import Image, Vector
-from lfda_stream.scene.seeing import FWHM_PER_SIGMA
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.scene.segment import Segment
 
 

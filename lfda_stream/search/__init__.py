@@ -1,7 +1,4 @@
-"""From an array to its trails. Nothing here knows of paths, stores or processes."""
+"""From an array to its trails. Nothing here knows of paths, stores or processes.
 
-from lfda_stream.search.image_search import find_trails, search_image, source_mask, warm_up
-from lfda_stream.search.path_search import measure_path, path_trials
-from lfda_stream.search.stages import stage_dataset
-
-__all__ = ["find_trails", "measure_path", "path_trials", "search_image", "source_mask", "stage_dataset", "warm_up"]
+`image_search` leads one image through the passes, which propose lines; `examine` measures and vets each proposal.
+"""

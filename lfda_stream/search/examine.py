@@ -10,10 +10,10 @@ from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import erase
 from lfda_stream.search.faint_pass import seed_snr, seeds
 from lfda_stream.trails.measure import Measurement, measure
-from lfda_stream.trails.pieces import is_remnant
-from lfda_stream.trails.to_trail import describe
+from lfda_stream.trails.to_trail import to_trail
 from lfda_stream.trails.track import WIDTHS_IN_BINS, Track, best_layer, grow, lock_on
 from lfda_stream.trails.trail import Trail
+from lfda_stream.vetting.remnants import is_remnant
 from lfda_stream.vetting.vet import is_band, vet
 
 # Peaks, in sigma a pixel. A trail above the first upsets the local sky beside it; above the second it has wings too.
@@ -57,7 +57,7 @@ class Examiner:
         if measured is None:
             _dim(track.layer, track.segment, track.fwhm_px)
             return False
-        trail = describe(self.scene, track, measured, found_by)
+        trail = to_trail(self.scene, track, measured, found_by)
         explained = any(is_remnant(trail, earlier) for earlier in self.candidates)
         verdict = "remnant" if explained else vet(self.scene, track, measured, self.params)
         self.candidates.append(replace(trail, rejected_by=verdict))

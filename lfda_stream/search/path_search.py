@@ -4,17 +4,16 @@ from dataclasses import replace
 
 from lfda_stream.core.arrays import Image, Mask
 from lfda_stream.core.params import Params
-from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.scene import MIN_SIDE_PX, Scene
 from lfda_stream.scene.segment import Segment
-from lfda_stream.search.image_search import MIN_SIDE_PX
 from lfda_stream.trails.measure import measure
-from lfda_stream.trails.to_trail import describe
+from lfda_stream.trails.to_trail import to_trail
 from lfda_stream.trails.track import WIDTHS_IN_BINS, grow, lock_on
 from lfda_stream.trails.trail import Trail
 from lfda_stream.vetting.vet import vet
 
 
-def path_trials(slack_px: float, fwhm_px: float, length_px: float) -> float:
+def path_trials(slack_px: float, fwhm_px: float) -> float:
     """The number of independent trials that `measure_path` makes, whatever the path's length.
 
     By Rice's formula a smooth field crosses 4 to 5 sigma about twice for each FWHM that an end moves.
@@ -48,6 +47,6 @@ def measure_path(
     measured = measure(scene, track)
     if measured is None:
         return None
-    return describe(
+    return to_trail(
         scene, track, measured, "follow", vet(scene, track, measured, replace(params.faint, min_snr=min_snr))
     )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lfda_stream.core.arrays import Image, Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
 from lfda_stream.scene.layers import Layer
@@ -26,7 +25,7 @@ CANDIDATE_FIELDS = ("x1", "y1", "x2", "y2", "fwhm_px", "snr", "flux", "found_by"
 RADON_ANGLES = 360
 
 
-def stage_dataset(image: Image, mask: Mask | None, params: Params, *, nanomaggies: bool = False) -> xr.Dataset:
+def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) -> xr.Dataset:
     """The stages of all three passes, made by the code that `detect` runs.
 
     With ``PASS`` for ``bright`` or ``dim``, and ``N`` for a binning of 2, 4, 8 or 16:
@@ -47,13 +46,12 @@ def stage_dataset(image: Image, mask: Mask | None, params: Params, *, nanomaggie
     """
     import xarray as xr
 
-    scene = Scene(image, mask)
     if reason := reason_to_skip(scene):
         raise InputError(f"This frame is not searched ({reason}), so it has no stages. Choose another.", reason)
     height, width = scene.shape
-    found = search_image(image, mask, params, nanomaggies=nanomaggies)
+    found = search_image(scene.original, scene.mask, params, nanomaggies=nanomaggies)  # on a scene that it may change
     frame = _dataset(
-        {"image": (("y", "x"), image), "mask": (("y", "x"), scene.mask)}
+        {"image": (("y", "x"), scene.original), "mask": (("y", "x"), scene.mask)}
         | {
             f"candidate_{name}": ("candidate", [getattr(c, name) for c in found.candidates])
             for name in CANDIDATE_FIELDS

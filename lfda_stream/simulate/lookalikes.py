@@ -5,9 +5,8 @@ import math
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.simulate.geometry import Point, heading, near_line, near_point
-from lfda_stream.simulate.stars_and_galaxies import FWHM_PER_SIGMA
 
 
 def draw_spikes(image: Image, star: Point, *, angle_deg: float, level: float, reach: float, seeing_px: float) -> None:

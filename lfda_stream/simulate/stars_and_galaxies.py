@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.simulate.geometry import Shape, heading, near_point
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # Beyond its Gaussian core a star fades as r^-3, the slope of the aureole that dust and the mirror scatter.
 WING_SHARE = 0.06
 WING_RADIUS_IN_FWHM = 1.5

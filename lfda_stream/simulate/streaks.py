@@ -7,10 +7,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.simulate.geometry import Point, Shape, near_line, span_inside, step
 from lfda_stream.simulate.sdss_scan import MIRROR_RADIUS_M, OBSTRUCTION_RADIUS_M
-from lfda_stream.simulate.stars_and_galaxies import FWHM_PER_SIGMA, WING_RADIUS_IN_FWHM, WING_SHARE
+from lfda_stream.simulate.stars_and_galaxies import WING_RADIUS_IN_FWHM, WING_SHARE
 from lfda_stream.trails.trail import Trail
 
 SAMPLE_PX = 0.02  # spacing of the tabulated cross-section

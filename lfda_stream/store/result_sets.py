@@ -23,6 +23,7 @@ from lfda_stream.core.failures import Failure
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.params.param_checks import flatten
+from lfda_stream.core.params.search_params import check_method
 from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.version import __version__
 from lfda_stream.events.classify import Classification
@@ -30,7 +31,6 @@ from lfda_stream.events.detection import Detection
 from lfda_stream.store.root import METADATA, Store, read_attributes
 from lfda_stream.trails.trail import Curve, Trail
 
-METHODS: Final = ("full", "paper")
 _CURVES: Final = ("profile", "light_curve")
 
 
@@ -118,8 +118,7 @@ class Results:
             raise InputError(message, "damaged store") from error
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"The method must be {' or '.join(METHODS)}, not {self.method!r}.")
+        check_method(self.method)
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", self.name) or self.name == METADATA:
             raise InputError(f"Results cannot be named '{self.name}'. Use letters and digits, then also _ . and -.")
 

@@ -8,52 +8,8 @@ import numpy as np
 from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.to_trail import line_of
 from lfda_stream.trails.trail import Curve, Trail
-from lfda_stream.vetting.evidence import SPIKE_REACH_PX
 
-SPIKES = ("spike", "outside_star")
-FADING = (*SPIKES, "galaxy", "bleed")  # the look-alikes whose light goes on beyond their ends
 MAX_BEND = math.radians(5)  # between neighbouring pieces of a trail that a wide-angle lens has bowed
-
-
-def is_remnant(trail: Trail, earlier: Trail) -> bool:
-    """Whether a candidate is only the wings of a trail found earlier, or the fainter outskirts of a look-alike."""
-    line = line_of(trail)
-    ends = line_of(earlier).local(np.array([line.start, line.end]))
-    off_line, reach = np.abs(ends.imag).max(), 0.75 * (earlier.fwhm_px + trail.fwhm_px)
-    if not earlier.rejected_by:
-        return bool(off_line < reach and ends.real.min() > -reach and ends.real.max() < earlier.length_px + reach)
-    if earlier.rejected_by not in FADING or trail.snr > earlier.snr:
-        return False
-    gap = max(-ends.real.max(), ends.real.min() - earlier.length_px)
-    nearby = gap < earlier.length_px and line.length < 3 * earlier.length_px
-    return bool(nearby and off_line < reach + 0.02 * np.abs(ends.real).max())
-
-
-def reject_other_arms(candidates: list[Trail], shape: tuple[int, ...]) -> list[Trail]:
-    """Reject what meets a spike at a right angle outside the image: across a corner, it is too short to fade."""
-    spikes = [_outwards(each) for each in candidates if each.rejected_by in SPIKES and "end_at_edge" in each.flags]
-
-    def is_arm(trail: Trail) -> bool:
-        suspect = not trail.rejected_by and "end_at_edge" in trail.flags and trail.length_px < SPIKE_REACH_PX
-        return suspect and any(_meet_outside(line_of(trail), spike, shape) for spike in spikes)
-
-    return [replace(trail, rejected_by="outside_star") if is_arm(trail) else trail for trail in candidates]
-
-
-def _outwards(spike: Trail) -> Segment:
-    """Its line, from the brighter end."""
-    line, curve = line_of(spike), spike.light_curve
-    brightens = curve is not None and curve.value.size and curve.value @ (curve.position - curve.position.mean()) > 0
-    return Segment(line.end, line.start) if brightens else line
-
-
-def _meet_outside(line: Segment, spike: Segment, shape: tuple[int, ...]) -> bool:
-    turn = abs((line.direction / spike.direction).real)
-    star = line.point(line.local((spike.start + spike.end) / 2).real)
-    inside = 0 < star.real < shape[1] - 1 and 0 < star.imag < shape[0] - 1
-    behind = -spike.local(star).real
-    near = 0 < behind < SPIKE_REACH_PX and min(abs(star - line.start), abs(star - line.end)) < SPIKE_REACH_PX
-    return turn < 0.01 + 3 / min(line.length, spike.length) and near and not inside
 
 
 def join_pieces(candidates: list[Trail]) -> list[Trail]:

@@ -9,7 +9,7 @@ from lfda_stream.trails.track import Track
 from lfda_stream.trails.trail import Curve, Trail
 
 
-def describe(scene: Scene, track: Track, measured: Measurement, found_by: str, rejected_by: str = "") -> Trail:
+def to_trail(scene: Scene, track: Track, measured: Measurement, found_by: str, rejected_by: str = "") -> Trail:
     """The trail in image units, with its ends in order of x."""
     line, profile, curve = measured.segment, measured.profile, measured.light_curve
     if line.start.real > line.end.real:

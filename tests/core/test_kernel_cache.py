@@ -1,14 +1,13 @@
 """Who compiles the kernels, and where they are kept."""
 
 import os
-import sys
-import types
 from pathlib import Path
 
 import pytest
 
 from lfda_stream.core import kernel_cache
 from lfda_stream.core.workers import no_progress
+from lfda_stream.search.compiling import compile_once
 from tests.commands import PROGRAM, lfda, run, write_frames
 
 
@@ -21,7 +20,7 @@ def quick_compiler(monkeypatch):
         calls.append(Path(os.environ["NUMBA_CACHE_DIR"]))
         (calls[-1] / "kernel").touch()
 
-    monkeypatch.setitem(sys.modules, "lfda_stream.search", types.SimpleNamespace(warm_up=warm_up))
+    monkeypatch.setattr("lfda_stream.search.compiling.warm_up", warm_up)
     monkeypatch.setenv("NUMBA_CACHE_DIR", "")
     return calls
 
@@ -58,7 +57,7 @@ def test_a_job_works_on_its_own_copy_of_the_kernels_that_the_first_one_left(tmp_
     assert list(tmp_path.iterdir()) == []
     for _ in range(2):
         with kernel_cache.private_copy(tmp_path):
-            kernel_cache.compile_once(no_progress)
+            compile_once(no_progress)
             local = Path(os.environ["NUMBA_CACHE_DIR"])
             assert (local / "kernel").exists()
             assert tmp_path not in local.parents

@@ -11,7 +11,7 @@ from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import classify, fitted_curves
 from lfda_stream.events.link import link
 from lfda_stream.readers.frames import read_frames
-from lfda_stream.search import search_image
+from lfda_stream.search.image_search import search_image
 from lfda_stream.simulate import Sky, sdss_defocus_px
 from lfda_stream.trails.blinking import blink_period
 from lfda_stream.trails.trail import Curve, Trail

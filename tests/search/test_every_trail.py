@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lfda_stream import Params, find_trails
-from lfda_stream.search import measure_path, search_image
+from lfda_stream.search.image_search import search_image
+from lfda_stream.search.path_search import measure_path
 from lfda_stream.simulate import Sky
 
 

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from lfda_stream import Params, find_trails
 from lfda_stream.core.arrays import CATALOG_OBJECT
 from lfda_stream.core.errors import InputError
-from lfda_stream.search import search_image
+from lfda_stream.search.image_search import search_image
 from lfda_stream.simulate import Sky
 
 SKY = Sky((400, 500), seed=1).with_stars(30).with_trail((0, 50), (499, 330), peak=3)

@@ -2,7 +2,17 @@
 
 from dataclasses import dataclass
 
+from lfda_stream.core.errors import InputError
 from lfda_stream.core.params.param_spec import parameter
+
+METHODS = ("full", "paper")
+
+
+def check_method(method: str) -> None:
+    """Refuse a method that does not exist."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
+
 
 # Noise alone hardly ever reaches this. The default `min_snr` is a little higher, as faint clutter adds to the noise.
 NOISE_FREE_SNR = 7.0
