@@ -148,7 +148,8 @@ def _stream(
         if keep == "trails" and results.step(shard, "search"):
             _drop_empty_frames(results, shard)
     summary.failures += ingested.failures
-    summary.notes += [str(ingested)] * bool(ingested.shards)
+    if ingested.shards:
+        summary.notes.append(str(ingested))
 
 
 def _drop_empty_frames(results: Results, shard: int) -> None:

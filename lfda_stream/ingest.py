@@ -17,7 +17,8 @@ from lfda_stream.core.text import unreadable
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
-from lfda_stream.instruments.sdss import find_photoobj, parse_name
+from lfda_stream.instruments.sdss import parse_name
+from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.readers.inputs import Inputs
@@ -163,7 +164,8 @@ def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress
     opened, summary = Store.open(store), IngestSummary()
     if shard is not None:
         opened.check_shard(shard)
-        summary.left_out["already stored"] = len(opened.plan(shard).paths) * opened.is_ingested(shard)
+        if opened.is_ingested(shard):
+            summary.left_out["already stored"] = len(opened.plan(shard).paths)
     ingest_shards(opened, opened.shards() if shard is None else [shard], summary, count_jobs(jobs), progress)
     return summary
 
@@ -259,8 +261,10 @@ def _collect(writer: ShardWriter, results: Iterator[_FileResult | Failure], know
     for result in results:
         marks, frames, failure = ([], [], result) if isinstance(result, Failure) else result
         summary.files.append(marks)
-        summary.failures += [failure] if failure else []
-        summary.without_image += not (frames or failure)
+        if failure:
+            summary.failures.append(failure)
+        elif not frames:
+            summary.without_image += 1
         new = [frame for frame in frames if frame.frame_id not in known]
         summary.repeats += len(frames) - len(new)
         for frame in new:

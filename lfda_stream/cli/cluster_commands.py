@@ -28,7 +28,7 @@ _COUNT = click.IntRange(min=1)
 @click.option(
     "-j", "--cores", type=_COUNT, default=Resources.cores, metavar="N", show_default=True, help="For each element."
 )
-@click.option("--throttle", type=_COUNT, metavar="N", help="The most elements that run at once.")
+@click.option("--throttle", type=_COUNT, metavar="N", help="The most elements that run at once (OpenPBS 22.05+).")
 @click.option("--max-array", type=_COUNT, metavar="N", help="The most elements in one array at your site.")
 @click.option("--setup", multiple=True, metavar="LINE", help="A shell line to run first, such as 'module load gcc'.")
 @click.option("--directive", "directives", multiple=True, metavar="TEXT", help="One more directive, such as '-m ae'.")

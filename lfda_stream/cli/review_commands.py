@@ -140,7 +140,7 @@ def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path
         say(f"warning: no trail has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
     if stale := sorted(set(output.glob("*.mask.fits")) - set(paths)):
         say(f"warning: {output} also holds {count(len(stale), 'older mask')}, such as {stale[0].name}.")
-    left_out = f", leaving out {len(gathered.trails) - len(trails):,} marked false" * bool(verdicts)
+    left_out = f", leaving out {len(gathered.trails) - len(trails):,} marked false" if verdicts else ""
     say(f"Wrote {count(len(paths), 'mask')} of {count(len(trails), 'trail')} to {output}{left_out}.")
 
 

@@ -63,7 +63,7 @@ def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | 
             summary = ingest_planned(store, shard, jobs, progress)
     where = quoted(store)
     next_step = f"\nNext: `lfda-stream pbs {where} -o jobs` on a cluster, or `lfda-stream ingest -o {where}` here."
-    finish(f"{summary}{next_step * choices['plan']}", summary.failures)
+    finish(f"{summary}{next_step}" if choices["plan"] else summary, summary.failures)
 
 
 def _refuse_planning_options(store: Path) -> None:

@@ -54,9 +54,10 @@ class Dialect:
         lines = [line.format(name=name, **vars(asked)) for line in self.always]
         if elements >= self.smallest_array:
             lines.append(self.array.format(last=elements - 1) + (f"%{asked.throttle}" if asked.throttle else ""))
-        lines += [
-            line.format(value) for line, value in ((self.queue, asked.queue), (self.account, asked.account)) if value
-        ]
+        if asked.queue:
+            lines.append(self.queue.format(asked.queue))
+        if asked.account:
+            lines.append(self.account.format(asked.account))
         lines += [directive.strip().removeprefix(self.prefix).strip() for directive in asked.directives]
         return (f"{self.prefix} {line}" for line in lines)
 

@@ -64,7 +64,8 @@ def sweep(folder: Path, is_superseded: Callable[[str], bool]) -> None:
     """
     for path in folder.glob(f"{SCRATCH_PREFIX}*+*+*+*"):
         host, pid, _, label = path.name.removeprefix(SCRATCH_PREFIX).rsplit("+", 3)
-        if _is_dead(int(pid)) if host == socket.gethostname() else is_superseded(label):
+        abandoned = _is_dead(int(pid)) if host == socket.gethostname() else is_superseded(label)
+        if abandoned:
             if path.is_dir():
                 discard(path, folder)
             else:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Final, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core.arrays import Mask
@@ -42,7 +43,7 @@ class FrameInfo:
     mjd_start: float = math.nan  # UTC, of row 0's exposure
     mjd_end: float = math.nan
     row_time_s: float = 0.0  # in a drift scan, each row is exposed this much later than the one before
-    wcs: str = ""  # 80-character cards for the two pixel axes; `sky.py` reads them
+    wcs: str = ""  # 80-character cards for the two pixel axes; `coordinates.py` reads them
     header: str = ""  # 80-character cards, as in the file
     pixel_scale: float = math.nan  # arcsec
     ra: float = math.nan  # ICRS degrees, of the centre
@@ -59,6 +60,11 @@ class FrameInfo:
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
         return self.height, self.width
+
+    @property
+    def place_in_file(self) -> str:
+        """``HDU 2``, or ``HDU 0, plane 7``."""
+        return f"HDU {self.hdu}, plane {self.plane}" if self.plane else f"HDU {self.hdu}"
 
     def warned(self, *warnings: str) -> Self:
         """A copy with these warnings added."""
@@ -83,3 +89,12 @@ class Frame:
     image: NDArray[Any]
     mask: Mask
     objects: Objects
+
+
+def make_objects(**columns: Any) -> Objects:
+    """The array that a frame keeps of its catalogue, from some of `OBJECT_COLUMNS`."""
+    objects = np.full((len(columns.get("x", ())), len(OBJECT_COLUMNS)), np.nan, np.float32)
+    with np.errstate(over="ignore"):
+        for name, values in columns.items():
+            objects[:, OBJECT_COLUMNS.index(name)] = values
+    return objects[np.isfinite(objects[:, :2]).all(axis=1)]

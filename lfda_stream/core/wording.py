@@ -33,7 +33,7 @@ def runs(numbers: Iterable[int]) -> list[range]:
 def shard_list(shards: Iterable[int], most: int = 20) -> str:
     """``0-3, 7``."""
     spans = [f"{run.start}-{run[-1]}" if len(run) > 1 else str(run.start) for run in runs(shards)]
-    return ", ".join(spans[:most] + ["..."] * (len(spans) > most))
+    return ", ".join(spans if len(spans) <= most else [*spans[:most], "..."])
 
 
 def mask_lines(masks: Mapping[str, int]) -> Iterator[str]:

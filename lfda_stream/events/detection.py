@@ -1,5 +1,6 @@
 """A trail together with its frame: one row of the table."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -32,6 +33,12 @@ class Detection:
         return Sighting(self.trail, self.info, self.sky_ends)
 
     @property
+    def flags(self) -> tuple[str, ...]:
+        """Those of its measurement, of its classification and of its event."""
+        flags = self.trail.flags + self.classification.flags
+        return (*flags, "fixed") if self.fixed else flags
+
+    @property
     def order(self) -> tuple[object, ...]:
         """Its place in the table, which does not depend on the shards."""
         info = self.info
@@ -61,8 +68,13 @@ def to_detections(
 
 def _labels(candidates: Sequence[Trail]) -> Iterable[str]:
     """1, 2 for trails; f1 for one found by following; r1 and fr1 for rejected ones."""
-    kinds = ["f" * (trail.found_by == "follow") + "r" * bool(trail.rejected_by) for trail in candidates]
-    return (f"{kind}{kinds[: place + 1].count(kind)}" for place, kind in enumerate(kinds))
+    seen: Counter[str] = Counter()
+    for trail in candidates:
+        prefix = "f" if trail.found_by == "follow" else ""
+        if trail.rejected_by:
+            prefix += "r"
+        seen[prefix] += 1
+        yield f"{prefix}{seen[prefix]}"
 
 
 def _sky_ends(trail: Trail, info: FrameInfo) -> tuple[float, ...]:

@@ -12,13 +12,11 @@ from lfda_stream.core.arrays import Flags
 from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.frame import SECONDS_PER_DAY, FrameInfo
 from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.events.arcs import Arcs, Sighting, compare, steady_motion, unit
-from lfda_stream.instruments import sdss
-from lfda_stream.instruments.header import Header
+from lfda_stream.events.arcs import Arcs, Sighting, compare, steady_motion
 from lfda_stream.trails.trail import Trail
 
 _MIN_PATH_PX = 40  # about ten seeing discs; a shorter line cannot be told from a few sources
-_STEP_PX = 4
+STEP_PX = 4
 _MAX_STEPS = 4000
 
 
@@ -70,13 +68,13 @@ class Leads:
         arc, lead = self.arcs[[index]], self.sightings[index]
         centre, pixel = coordinates.to_vectors(info.ra, info.dec), math.radians(info.pixel_scale / 3600)
         radius = math.radians(info.radius_deg)
-        steps = min(int(2 * radius / pixel / _STEP_PX) + 2, _MAX_STEPS)
+        steps = min(int(2 * radius / pixel / STEP_PX) + 2, _MAX_STEPS)
         along = math.atan2(arc.ahead[0] @ centre, arc.middle[0] @ centre) + np.linspace(-radius, radius, steps)
-        x, y = coordinates.vectors_to_pixel(info.wcs, _points(arc, along))
+        x, y = coordinates.vectors_to_pixel(info.wcs, points_on(arc, along))
         slack_px = _stray(arc, along, self.params) / pixel + self.params.wcs_error_px
         inside = (x >= 0) & (x <= info.width - 1) & (y >= 0) & (y <= info.height - 1)
         possible = inside & (slack_px <= self.params.max_slack_px) & (np.abs(along) <= self.reach[index])
-        lit = np.flatnonzero(possible & _in_time(arc, along, info, y, self.params))
+        lit = np.flatnonzero(possible & in_time(arc, along, info, y, self.params))
         if len(lit) < 2:
             return None
         start, end = ((float(x[at]), float(y[at])) for at in lit[[0, -1]])
@@ -97,30 +95,7 @@ def is_new_piece(found: Trail, path: Path, info: FrameInfo, known: Sequence[Trai
     return not repeated and _links_with(piece, [path.lead], params)
 
 
-def sdss_frames_crossed(sighting: Sighting, params: EventParams) -> list[sdss.SdssName]:
-    """The frames of a trail's SDSS run that its path crosses at a fitting time, from the camera's layout alone."""
-    info, arc = sighting.info, Arcs.of([sighting])
-    if min(info.run, info.field) < 0 or not (arc.length[0] > 0 and info.row_time_s):
-        return []
-    reach = arc.length[0] / 2 + math.radians(params.max_gap_deg)
-    along = np.arange(-reach, reach, _STEP_PX * arc.pixel[0])
-    x, y = _scan_pixels(info, _points(arc, along))
-    left, bottom = sdss.cut_origin(Header.parse(info.wcs.encode()))
-    columns, x = np.divmod(x + left, sdss.CAMCOL_ARCSEC / info.pixel_scale)
-    camcols = info.camcol + columns.astype(int)
-    on_a_ccd = (x < sdss.FRAME_SHAPE[1]) & (camcols >= 1) & (camcols <= 6)
-    names = set()
-    for band in sdss.BANDS:
-        rows_later = 2 * sdss.FIELD_ROWS * (sdss.SCAN_ORDER.index(band) - sdss.SCAN_ORDER.index(info.band))
-        lit = on_a_ccd & _in_time(arc, along, info, y + rows_later, params)
-        for overlap in (0, sdss.FRAME_SHAPE[0] - sdss.FIELD_ROWS):  # a field's first rows also end the frame before
-            fields = info.field + ((y[lit] + bottom - overlap) // sdss.FIELD_ROWS).astype(int)
-            places = set(zip(camcols[lit].tolist(), fields.tolist(), strict=True))
-            names |= {sdss.SdssName(info.run, camcol, field, band) for camcol, field in places if field >= 0}
-    return sorted(names)
-
-
-def _points(arc: Arcs, along: Floats) -> Floats:
+def points_on(arc: Arcs, along: Floats) -> Floats:
     """Unit vectors on one arc's great circle, at these angles from its middle."""
     return np.cos(along)[:, None] * arc.middle + np.sin(along)[:, None] * arc.ahead
 
@@ -131,7 +106,7 @@ def _stray(arc: Arcs, along: Floats, params: EventParams) -> Floats:
     return arc.error * np.maximum(np.abs(along) / half, 1) + params.max_curvature * np.abs(along**2 - half**2) / 2
 
 
-def _in_time(arc: Arcs, along: Floats, info: FrameInfo, rows: Floats, params: EventParams) -> Flags:
+def in_time(arc: Arcs, along: Floats, info: FrameInfo, rows: Floats, params: EventParams) -> Flags:
     """Whether the object that drew an arc can have passed each point while a frame exposed the row that it lies in."""
 
     def with_ends(of_ends: Floats, of_points: Floats) -> Floats:
@@ -149,13 +124,8 @@ def _exposure(info: FrameInfo, rows: Floats) -> Floats:
     return mjds * SECONDS_PER_DAY + rows * info.row_time_s
 
 
-def _scan_pixels(info: FrameInfo, points: Floats) -> tuple[Floats, Floats]:
-    """Pixel coordinates that go on evenly beyond the frame, across the scan and along it."""
-    centre, right, above = coordinates.pixel_to_vectors(info.wcs, [0, 1, 0], [0, 0, 1])
-    across, ahead = right - centre, above - centre
-    x = np.arcsin(points @ unit(across)) / np.linalg.norm(across)
-    return x, np.arctan2(points @ unit(ahead), points @ centre) / np.linalg.norm(ahead)
-
-
 def _links_with(sighting: Sighting, others: Sequence[Sighting], params: EventParams) -> bool:
-    return bool(others and compare(Arcs.of([sighting])[[0] * len(others)], Arcs.of(others), params).linked.any())
+    if not others:
+        return False
+    repeated = Arcs.of([sighting])[np.zeros(len(others), int)]
+    return bool(compare(repeated, Arcs.of(others), params).linked.any())

@@ -76,3 +76,11 @@ class Header:
 
 # These describe the primary HDU itself, so no extension inherits them.
 _STRUCTURE = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|EXTNAME|EXTVER|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|")
+
+
+def format_card(key: str, value: str | float) -> str:
+    """One card. Text loses its apostrophes, and what does not fit."""
+    if isinstance(value, str):
+        quoted = value.replace("'", "")[:68]
+        return f"{key:8}= '{quoted:8}'".ljust(CARD)
+    return f"{key:8}= {repr(value).upper():>20}".ljust(CARD)

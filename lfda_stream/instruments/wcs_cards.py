@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from lfda_stream.instruments.header import CARD, Header
+from lfda_stream.instruments.header import Header, format_card
 
 _LONGITUDE = re.compile(r"(RA--|GLON|ELON)-")
 _AXIS_KEY = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)(\d)|(CD|PC)(?:(\d)_(\d)|00(\d)00(\d))|(PV)(\d)_(\d\d?)")
@@ -29,7 +29,7 @@ def wcs_cards(header: Header, axes: Sequence[int]) -> str:
         cards |= _distortion(header, cards)
     else:
         return ""
-    return "".join(_card(key, value) for key, value in (cards | _system(header)).items())
+    return "".join(format_card(key, value) for key, value in (cards | _system(header)).items())
 
 
 def placing_keys(header: Header) -> list[str]:
@@ -94,10 +94,3 @@ def _system(header: Header) -> Cards:
 
 def _numbers(header: Header, pattern: re.Pattern[str]) -> Cards:
     return {key: header.number(key, default=0) for key in header.values if pattern.fullmatch(key)}
-
-
-def _card(key: str, value: str | float) -> str:
-    if isinstance(value, str):
-        quoted = value.replace("'", "")[:68]
-        return f"{key:8}= '{quoted:8}'".ljust(CARD)
-    return f"{key:8}= {repr(value).upper():>20}".ljust(CARD)

@@ -12,23 +12,27 @@ from typing import Any
 
 import numpy as np
 
+from lfda_stream.core.arrays import Vector
+from lfda_stream.core.errors import InputError
 from lfda_stream.core.text import decode, unreadable
+from lfda_stream.instruments import sdss, sdss_photoobj
 from lfda_stream.readers import catalog_cells
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
 from lfda_stream.readers.catalog_text import read_delimited
-from lfda_stream.readers.fits_stream import FitsFile
+from lfda_stream.readers.fits_stream import FitsFile, is_fits_name
+from lfda_stream.readers.fits_tables import FitsTable, tables_in
 
+_FITS_START = b"SIMPLE"
+_ASTROPY_OBJECTS = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"  # in the header of a table that holds a SkyCoord
 # Keywords after a backslash, headings between bars, and then a row without any.
 _IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n]*\d[^|\n]*(\n|$)")
 
 
 def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
     """Columns of floats, named by their meaning; `ra` and `dec` are degrees. The content tells the format."""
-    data = _unpacked(path)
-    if data.startswith(b"SIMPLE"):
-        with FitsFile(path):  # it names damage better than astropy does
-            return _from_tables(path, mapping, lambda: _fits_tables(data))
-    text = decode(data, str(path))
+    if _unpacked(path, len(_FITS_START)) == _FITS_START:
+        return _fits_columns(path, mapping)
+    text = decode(_unpacked(path), str(path))
     if re.match(r"\s*<", text) and "<VOTABLE" in text[:5000]:
         return _from_tables(path, mapping, lambda: _vo_tables(text))
     lines = text.split("\n")
@@ -39,25 +43,69 @@ def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
     return read_delimited(path, mapping, lines) if text.strip() else {}
 
 
-def _unpacked(path: Path) -> bytes:
+def is_photoobj(path: Path) -> bool:
+    """Whether a catalogue is a photoObj, by its name or by its columns."""
+    if sdss_photoobj.is_photoobj_name(path.name):
+        return True
+    if not is_fits_name(path.name):
+        return False
+    with FitsFile(path) as file:
+        return any(sdss_photoobj.TELLTALE_COLUMNS.issubset(table.upper_names) for table in tables_in(file))
+
+
+def read_photoobj(path: Path) -> Columns:
+    """The columns that object removal needs, by SDSS's names; none for an empty field."""
+    with FitsFile(path) as file:
+        table = next(iter(tables_in(file)), None)
+        if table is None or not table.rows:
+            return {}
+        names = [name for name in sdss_photoobj.BAND_COLUMNS + sdss_photoobj.OTHER_COLUMNS if name in table.upper_names]
+        read = zip(names, table.read(map(table.upper_names.index, names)), strict=True)
+    columns = {name: values for name, values in read if values.dtype.kind == "f"}
+    for name in sdss_photoobj.BAND_COLUMNS:
+        if name not in columns or columns[name].shape[1] != len(sdss.BANDS):
+            message = f"{path} is not a photoObj: it has no column {name} with a value for each band. Get a new copy."
+            raise InputError(message, "unreadable catalogue")
+    return {name: np.where(values > sdss_photoobj.LOWEST_VALUE, values, np.nan) for name, values in columns.items()}
+
+
+def _unpacked(path: Path, size: int = -1) -> bytes:
+    """The content of a plain, gzip or bz2 file, or its first `size` bytes."""
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise unreadable(path, error) from error
-    try:
-        return (
-            gzip.decompress(data) if data[:2] == b"\x1f\x8b" else bz2.decompress(data) if data[:3] == b"BZh" else data
-        )
+        with path.open("rb") as file:
+            magic = file.peek(3)
+            if magic.startswith(b"\x1f\x8b"):
+                return gzip.GzipFile(fileobj=file).read(size)
+            return (bz2.BZ2File(file) if magic.startswith(b"BZh") else file).read(size)
     except (OSError, EOFError, ValueError, zlib.error) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise unreadable(path, error) from error
         raise damaged(path, f"it does not unpack ({error})") from error
 
 
-def _fits_tables(data: bytes) -> list[Any]:
-    from astropy.io import fits
+def _fits_columns(path: Path, mapping: dict[str, str]) -> Columns:
+    with FitsFile(path) as file:
+        tables = tables_in(file)
+        if any(_ASTROPY_OBJECTS in table.header.cards for table in tables):
+            return _from_tables(path, mapping, lambda: [_astropy_table(table) for table in tables])
+        parts = [_from_fits(path, table, found) for table in tables if (found := recognise(table.names, mapping))]
+    if not parts:
+        raise no_positions(path, tables[-1].names if tables else [], mapping)
+    return _joined(parts)
+
+
+def _from_fits(path: Path, table: FitsTable, found: dict[str, int]) -> Columns:
+    columns = {}
+    for (meaning, place), cells in zip(found.items(), table.read(found.values()), strict=True):
+        first = cells[:, 0]  # MAG_APER, for one, has a value for each aperture
+        columns[meaning] = _converted(path, first, meaning, table.names[place], table.unit(place))
+    return columns
+
+
+def _astropy_table(table: FitsTable) -> Any:
     from astropy.table import Table
 
-    with fits.open(io.BytesIO(data)) as hdus:
-        return [Table.read(hdu, unit_parse_strict="silent") for hdu in hdus if hasattr(hdu, "columns")]
+    return Table.read(io.BytesIO(table.copy()), format="fits", unit_parse_strict="silent")
 
 
 def _vo_tables(text: str) -> list[Any]:
@@ -84,7 +132,12 @@ def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[An
     parts = [_from_table(path, table, found) for table in tables if (found := recognise(table.colnames, mapping))]
     if not parts:
         raise no_positions(path, tables[-1].colnames if tables else [], mapping)
-    if len(parts) > 1:  # SExtractor writes a table for each detector of a mosaic
+    return _joined(parts)
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    """SExtractor writes a table for each detector of a mosaic."""
+    if len(parts) > 1:
         parts = [part for part in parts if part.keys() == parts[0].keys()]
         for number, part in enumerate(parts, start=1):
             part["extension"] = np.full(len(next(iter(part.values()))), number)
@@ -107,8 +160,12 @@ def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:
         while values.ndim > 1:  # such as MAG_APER, with a value for each aperture
             values = values[:, 0]
         plain = values.astype(float).filled(np.nan) if values.dtype.kind in "iuf" else values.astype(str).filled("")
-        try:
-            columns[meaning] = catalog_cells.convert(plain, meaning, str(column.unit or unit_in_name(column.name)))
-        except catalog_cells.BadCell as bad:
-            raise damaged(path, f"row {bad.row + 1} has {bad.text!r} for {column.name}") from None
+        columns[meaning] = _converted(path, plain, meaning, column.name, str(column.unit or ""))
     return columns
+
+
+def _converted(path: Path, cells: Vector, meaning: str, name: str, unit: str) -> Vector:
+    try:
+        return catalog_cells.convert(cells, meaning, unit or unit_in_name(name))
+    except catalog_cells.BadCell as bad:
+        raise damaged(path, f"row {bad.row + 1} has {bad.text!r} for {name}") from None

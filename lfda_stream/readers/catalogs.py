@@ -11,18 +11,17 @@ import numpy as np
 from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.frame import FrameInfo, Objects
+from lfda_stream.core.frame import FrameInfo, Objects, make_objects
 from lfda_stream.core.text import unreadable
-from lfda_stream.instruments import sdss
+from lfda_stream.instruments import sdss, sdss_photoobj
+from lfda_stream.instruments.sdss_photoobj import is_photoobj_name
 from lfda_stream.readers.catalog_columns import Columns, damaged, parse_mapping
-from lfda_stream.readers.catalog_formats import read_columns
+from lfda_stream.readers.catalog_formats import is_photoobj, read_columns, read_photoobj
 from lfda_stream.readers.fits_stream import plain_name
-from lfda_stream.readers.object_masks import make_objects
 
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
 _MARGIN_PX = 60  # an object this far outside the frame can still reach into it
-_WCS_ERROR_PX = 2  # an SDSS frame's WCS leaves out the camera's distortion
 _MIN_PIXELS_A_STAR = 100  # no more stars are kept than could ever be masked
 
 
@@ -48,11 +47,11 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
         status = path.stat()
     except OSError as error:
         raise _for_frame(info, unreadable(path, error)) from error
-    loaded = _load(path, columns, bool(_sdss_name(info)), (status.st_size, status.st_mtime_ns))
+    loaded = _load(path, columns, bool(sdss.name_of(info)), (status.st_size, status.st_mtime_ns))
     if isinstance(loaded, InputError):
         raise _for_frame(info, loaded)
     if loaded is None:  # an empty field is usual in SDSS
-        return _nothing() if sdss.is_photoobj_name(path.name) else _nothing(f"the catalogue {path.name} is empty")
+        return _nothing() if is_photoobj_name(path.name) else _nothing(f"the catalogue {path.name} is empty")
     if loaded.kind == "stars" and not info.wcs:
         return _nothing(f"it has no WCS by which to place {path.name}")
     objects = loaded.on_frame(info, detector)
@@ -71,14 +70,10 @@ def _for_frame(info: FrameInfo, error: InputError) -> InputError:
     return InputError(f"{info.source} has an unreadable catalogue. {error}", "unreadable catalogue")
 
 
-def _sdss_name(info: FrameInfo) -> sdss.SdssName | None:
-    return sdss.SdssName(info.run, info.camcol, info.field, info.band) if info.run >= 0 else None
-
-
 def _find(info: FrameInfo, given: Path | None) -> Path | None:
-    name, image = _sdss_name(info), Path(info.path)
+    name, image = sdss.name_of(info), Path(info.path)
     if given and not given.is_dir():
-        another_field = name and sdss.is_photoobj_name(given.name) and not given.name.startswith(name.photoobj_name)
+        another_field = name and is_photoobj_name(given.name) and not given.name.startswith(name.photoobj_name)
         if not another_field:
             return given
         given = given.parent
@@ -88,7 +83,7 @@ def _find(info: FrameInfo, given: Path | None) -> Path | None:
             beside = plain_name(path.name) == plain_name(info.source) and given.samefile(image.parent)
             if not beside and os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
                 return path
-    return sdss.find_photoobj(image, name, given) if name else None
+    return sdss_photoobj.find_photoobj(image, name, given) if name else None
 
 
 class _PhotoObj:
@@ -98,29 +93,7 @@ class _PhotoObj:
         self.columns = columns
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
-        band, columns = sdss.BANDS.index(info.band), self.columns
-        visits = columns["NOBSERVE"] - columns["NDETECT"] if {"NOBSERVE", "NDETECT"} <= columns.keys() else None
-        x, y = self._positions(info, band)
-        objects = make_objects(
-            x=x,
-            y=y,
-            mag=columns["PSFMAG"][:, band],
-            radius=columns["PETROTH90"][:, band],
-            misses=0 if visits is None else visits[:, 0],
-            **dict(zip(sdss.BANDS, columns["PSFMAG"].T, strict=True)),
-        )
-        return _near(objects, info)
-
-    def _positions(self, info: FrameInfo, band: int) -> Vector:
-        """The band's own pixels, unless the image was cut or resampled so that its WCS puts the objects elsewhere."""
-        own = np.array([self.columns[name][:, band] for name in ("COLC", "ROWC")]) - 0.5  # the first centre is at 0.5
-        if info.shape == sdss.FRAME_SHAPE or not {"RA", "DEC"} <= self.columns.keys():
-            return own
-        by_wcs = np.array(coordinates.sky_to_pixel(info.wcs, self.columns["RA"][:, 0], self.columns["DEC"][:, 0]))
-        moved_px = np.hypot(*(by_wcs - own))
-        # An object that would move by more than the frame's diagonal has no true RA and Dec.
-        moved = (moved_px > _WCS_ERROR_PX) & (moved_px < math.hypot(*sdss.FRAME_SHAPE))
-        return by_wcs if moved.mean() > 0.5 else own
+        return _near(sdss_photoobj.objects_on(info, self.columns), info)
 
 
 class _Stars:
@@ -191,8 +164,8 @@ def _load(
 ) -> _PhotoObj | _Stars | _SExtractor | InputError | None:
     """A catalogue, or None for an empty one. An error is returned, so that it too is found only once."""
     try:
-        if for_sdss and sdss.is_photoobj(path):
-            columns = sdss.read_photoobj(path)
+        if for_sdss and is_photoobj(path):
+            columns = read_photoobj(path)
             return _PhotoObj(columns) if columns else None
         columns = read_columns(path, parse_mapping(mapping))
         if not any(len(column) for column in columns.values()):

@@ -233,6 +233,17 @@ class FitsFile:
         return InputError(f"{self.path} is not FITS: it does not start with SIMPLE. {remedy}", "not FITS")
 
 
+def lone_extension(cards: list[str], data: bytes | memoryview) -> list[bytes | memoryview]:
+    """The parts of a FITS file that holds one extension, for a library to read."""
+    primary = [f"{key:8}= {value:>20}" for key, value in (("SIMPLE", "T"), ("BITPIX", 8), ("NAXIS", 0))]
+    return [_header_blocks(primary), _header_blocks(cards), data, bytes(-len(data) % BLOCK)]
+
+
+def _header_blocks(cards: list[str]) -> bytes:
+    text = "".join(card.ljust(CARD) for card in [*cards, "END"])
+    return text.ljust(math.ceil(len(text) / BLOCK) * BLOCK).encode()
+
+
 def _is_tiled(header: Header) -> bool:
     return header.text("ZIMAGE") == "T" and header.text("XTENSION") == "BINTABLE"
 

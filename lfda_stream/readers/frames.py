@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from lfda_stream.instruments.wcs_cards import placing_keys, wcs_cards
 from lfda_stream.readers.catalog_columns import parse_mapping
 from lfda_stream.readers.catalogs import place_objects
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
+from lfda_stream.readers.fits_tables import tables_in
 from lfda_stream.readers.hdu_roles import Roles, exposed_section, flagged, parse_choice
 from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
@@ -117,7 +119,15 @@ def _describe(planes: Planes) -> FrameInfo:
         header=header.cards,
         **facts,  # type: ignore[arg-type]
     )
-    return sdss.with_facts(info.warned(*doubts), file, header)
+    return sdss.with_facts(info.warned(*doubts), header, partial(_in_last_table, file))
+
+
+def _in_last_table(file: FitsFile, name: str) -> float:
+    for table in tables_in(file)[-1:]:
+        if table.rows and name in table.upper_names:
+            [column] = table.read([table.upper_names.index(name)])
+            return float(column[0, 0]) if column.dtype.kind == "f" else math.nan
+    return math.nan
 
 
 def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:

@@ -9,7 +9,8 @@ from pathlib import Path
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.text import read_text, unreadable
 from lfda_stream.core.user_paths import user_path
-from lfda_stream.instruments.sdss import is_photoobj_name, parse_name
+from lfda_stream.instruments.sdss import parse_name
+from lfda_stream.instruments.sdss_photoobj import is_photoobj_name
 from lfda_stream.instruments.sdss_selection import Selection
 from lfda_stream.readers.fits_stream import is_fits_name
 

@@ -1,27 +1,14 @@
 """Object removal: squares over a catalogue's objects (Bektešević & Vinković 2017, section 4)."""
 
-import itertools
-from typing import Any
-
 import numpy as np
 
 from lfda_stream.core.arrays import CATALOG_OBJECT, Mask, Vector
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
 from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.instruments import sdss_photoobj
 from lfda_stream.readers.catalog_columns import Columns
 
-# The asinh magnitudes of no light at all, which stand in where an object was not detected.
-_ZERO_FLUX_MAG = {"u": 24.63, "g": 25.11, "r": 24.80, "i": 24.36, "z": 22.83}
 _MIN_STAR_PX = 2.0
-
-
-def make_objects(**columns: Any) -> Objects:
-    """The array that a frame keeps of its catalogue, from some of `OBJECT_COLUMNS`."""
-    objects = np.full((len(columns.get("x", ())), len(OBJECT_COLUMNS)), np.nan, np.float32)
-    with np.errstate(over="ignore"):
-        for name, values in columns.items():
-            objects[:, OBJECT_COLUMNS.index(name)] = values
-    return objects[np.isfinite(objects[:, :2]).all(axis=1)]
 
 
 def rebuild_mask(frame: Frame, params: MaskParams) -> Mask:
@@ -49,12 +36,8 @@ def draw_objects(mask: Mask, objects: Objects, info: FrameInfo, params: MaskPara
 
 
 def _photoobj(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:
-    bright = columns["mag"] < getattr(params, f"cap_{info.band}")
-    # A piece of a trail is seen in one band and on one visit only.
-    mags = [np.nan_to_num(columns[band], nan=nothing) for band, nothing in _ZERO_FLUX_MAG.items()]
-    odd_pairs = sum(np.abs(one - other) > params.max_mag_diff for one, other in itertools.combinations(mags, 2))
-    lasting = (odd_pairs <= params.max_odd_pairs) & (np.nan_to_num(columns["misses"]) == 0)
-    return np.where(bright & lasting, _around(columns["radius"] / params.pixel_scale, params), np.nan)
+    half = _around(columns["radius"] / params.pixel_scale, params)
+    return np.where(sdss_photoobj.is_masked(columns, info.band, params), half, np.nan)
 
 
 def _sextractor(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.instruments.header import CARD, Header
-from lfda_stream.readers.fits_stream import BLOCK, FitsFile, Hdu
+from lfda_stream.instruments.header import Header
+from lfda_stream.readers.fits_stream import FitsFile, Hdu, lone_extension
 
 _TILE_KEYS = re.compile(
     r"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|T(TYPE|FORM)\d+|THEAP"
@@ -28,22 +28,16 @@ def unpack_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
 
     # Only the cards that the decompression needs are passed on, so that a malformed one elsewhere does no harm.
     extension = [card for card in hdu.header.split() if _TILE_KEYS.fullmatch(card[:8].strip())]
-    primary = [f"{key:8}= {value:>20}" for key, value in (("SIMPLE", "T"), ("BITPIX", 8), ("NAXIS", 0))]
     data = file.read(hdu).tobytes()
     try:
         _check_tiles(hdu, data)
-        whole = io.BytesIO(b"".join([_block(primary), _block(extension), data, bytes(-len(data) % BLOCK)]))
+        whole = io.BytesIO(b"".join(lone_extension(extension, data)))
         del data
         with warnings.catch_warnings(action="ignore"), fits.open(whole, do_not_scale_image_data=True) as hdus:
             values = hdus[1].data
             return values.astype(values.dtype.newbyteorder("="), copy=False).reshape(math.prod(hdu.axes))
     except Exception as error:  # each of the codecs fails in its own way
         raise file.damaged(hdu.number, f"the compressed tiles do not unpack ({error})") from error
-
-
-def _block(cards: list[str]) -> bytes:
-    text = "".join(card.ljust(CARD) for card in [*cards, "END"])
-    return (text + " " * (-len(text) % BLOCK)).encode()
 
 
 def _check_tiles(hdu: Hdu, data: bytes) -> None:

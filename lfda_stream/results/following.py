@@ -10,6 +10,7 @@ from lfda_stream.core.params import Params
 from lfda_stream.core.workers import Progress, run_groups, ticker
 from lfda_stream.events import prediction
 from lfda_stream.events.detection import Detection, to_detections
+from lfda_stream.events.sdss_crossings import sdss_frames_crossed
 from lfda_stream.instruments.sdss import SdssName, parse_name
 from lfda_stream.results.gather import Gathered, Leads, Searches, assign_leads
 from lfda_stream.search.compiling import compile_once
@@ -72,7 +73,7 @@ def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[str]]:
     store, events = gathered.results.store, defaultdict(list)
     for found in gathered.trails:
         if found.trail.found_by != "follow" and not found.fixed:
-            for name in prediction.sdss_frames_crossed(found.sighting, gathered.results.params.events):
+            for name in sdss_frames_crossed(found.sighting, gathered.results.params.events):
                 events[name].append(found.event_id)
     for shard in store.shards():
         summary = store.summary(shard)

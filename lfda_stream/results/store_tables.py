@@ -80,7 +80,7 @@ def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:
     values = vars(info) | {"frame_id": frame.frame_id, "outcome": "not searched"}
     values["mjd_start"], values["mjd_end"] = info.window(0, info.height - 1)
     if outcome:
-        values |= vars(outcome) | {"trails": trails, "flags": "crowded" * outcome.crowded}
+        values |= vars(outcome) | {"trails": trails, "flags": "crowded" if outcome.crowded else ""}
         values["outcome"] = "trails" if trails else outcome.outcome  # following may have found its only one
         values["seeing_arcsec"] = outcome.seeing_px * info.pixel_scale
         values["unmasked_deg2"] = outcome.unmasked_px * (info.pixel_scale / 3600) ** 2

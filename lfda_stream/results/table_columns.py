@@ -76,7 +76,7 @@ def trail_row(found: Detection) -> Row:
     values["mjd_start"], values["mjd_end"] = info.window(trail.y1, trail.y2)
     values["length_px"] = trail.length_px
     values["mag_per_arcsec"] = info.mag_per_arcsec(trail.flux, trail.length_px)
-    values["flags"] = "|".join([*trail.flags, *found.classification.flags, *["fixed"] * found.fixed])
+    values["flags"] = "|".join(found.flags)
     return make_row(TRAIL_COLUMNS, values)
 
 

@@ -117,8 +117,10 @@ def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:
                 system, ends = "image", [f"{row[name] + 1:.2f}" for name in ("x1", "y1", "x2", "y2")]
             else:
                 system, ends = "icrs", [f"{value:.7f}" for value in on_sky]
-            file.write(f"{system}\n" * (system != current))
-            current, color = system, "red" if row["rejected_by"] else "green"
+            if system != current:
+                file.write(f"{system}\n")
+                current = system
+            color = "red" if row["rejected_by"] else "green"
             labels = f"text={{{row['trail_id']}}} tag={{{row['frame_id']}}}"
             file.write(f"line({','.join(ends)}) # line=0 0 color={color} {labels}\n")
 

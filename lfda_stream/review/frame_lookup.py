@@ -116,14 +116,10 @@ def _choose(query: str | None, frames: dict[str, FrameInfo], where: str) -> str:
     if not fitting:
         asked = f" that fits '{query}'. Give a frame_id or a part of a file's name" if query else ""
         raise InputError(f"{where} has no frame{asked}.", "no such frame")
-    choices = [f"{identity} ({_place_in_file(frames[identity])})" for identity in fitting[:_MOST_CHOICES]]
+    choices = [f"{identity} ({frames[identity].place_in_file})" for identity in fitting[:_MOST_CHOICES]]
     several = f"several frames that fit '{query}'" if query else "several frames"
-    more = ", ..." * (len(fitting) > _MOST_CHOICES)
+    more = ", ..." if len(fitting) > _MOST_CHOICES else ""
     raise InputError(f"{where} has {several}. Name one: {', '.join(choices)}{more}", "ambiguous frame")
-
-
-def _place_in_file(info: FrameInfo) -> str:
-    return f"HDU {info.hdu}" + f", plane {info.plane}" * (info.plane > 0)
 
 
 def _place_in_store(source: Any) -> tuple[str, str] | None:

@@ -31,7 +31,7 @@ def show_frame(source: Path, query: str | None, params: Params, results: Results
     """
     identity, frame = load_frame(source, query, params)
     info = frame.info
-    title = printable(info.source) + f", HDU {info.hdu}" * bool(info.hdu) + f", plane {info.plane}" * bool(info.plane)
+    title = printable(f"{info.source}, {info.place_in_file}" if info.hdu or info.plane else info.source)
     scene = Scene(frame.image, frame.mask)
     if skipped := reason_to_skip(scene):
         return Shown(skipped_figure(frame.image, frame.mask, f"{title} is not searched: {skipped}"), [], skipped)

@@ -124,7 +124,8 @@ def _draw_mask(axes: Axes, levelled: Image, mask: Mask) -> None:
     for name, (bit, colour) in MASK_COLOURS.items():
         share = pictures.shrink((mask & bit != 0).astype(np.float32), SMALL_SIDE)[..., None]
         picture += 0.7 * share * (colour - picture)
-        keys += [Patch(color=colour, label=f"{name}, {share.mean():.1%}")] * bool(share.any())
+        if share.any():
+            keys.append(Patch(color=colour, label=f"{name}, {share.mean():.1%}"))
     draw_picture(axes, picture.clip(0, 1), mask.shape, "Mask" if keys else "Mask: empty")
     if keys:
         axes.legend(handles=keys, loc="lower left", fontsize=8)

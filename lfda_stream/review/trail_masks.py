@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from lfda_stream.core import atomic
 from lfda_stream.core.arrays import Image8
 from lfda_stream.core.failures import printable
+from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.events.detection import Detection
+from lfda_stream.instruments.header import Header
 from lfda_stream.results.gather import Gathered
 from lfda_stream.review.grouping import by_frame, by_shard
 from lfda_stream.simulate.geometry import near_line
@@ -66,29 +68,40 @@ def half_width(trail: Trail) -> float:
 
 def _file_names(trails: Sequence[Detection]) -> dict[str, str]:
     """After each frame's file; after its id where two frames would share a name, also if only its case differs."""
-    stems = {
-        found.frame_id: id_stem(found.info.source)
-        + f".hdu{found.info.hdu}" * bool(found.info.hdu)
-        + f".plane{found.info.plane}" * bool(found.info.plane)
-        for found in trails
-    }
+    stems = {found.frame_id: _stem(found.info) for found in trails}
     uses = Counter(stem.lower() for stem in stems.values())
     return {frame_id: f"{stem if uses[stem.lower()] == 1 else frame_id}.mask.fits" for frame_id, stem in stems.items()}
 
 
+def _stem(info: FrameInfo) -> str:
+    places = [f"{name}{number}" for name, number in (("hdu", info.hdu), ("plane", info.plane)) if number]
+    return ".".join([id_stem(info.source), *places])
+
+
 def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> None:
-    from astropy.io import fits
+    import fitsio
 
     info = in_frame[0].info
-    hdu = fits.PrimaryHDU(trail_mask(info.shape, [found.trail for found in in_frame], grow_px))
-    hdu.header.extend(fits.Header.fromstring(info.wcs))
-    # A header holds printable ASCII alone.
-    hdu.header["SOURCE"] = printable(info.source).encode("unicode_escape").decode()
-    hdu.header["FRAMEID"] = in_frame[0].frame_id
-    hdu.header["SRCHDU"] = (info.hdu, "HDU of the frame in SOURCE")
-    hdu.header["SRCPLANE"] = (info.plane, "plane of a time cube")
-    hdu.header["NTRAILS"] = (len(in_frame), "their pixels are 1, and all others 0")
+    # It is built in memory: cfitsio would read a meaning into the marks in a file's name.
+    with fitsio.FITS("mem://", "rw") as file:
+        file.write(trail_mask(info.shape, [found.trail for found in in_frame], grow_px))
+        for key, value, comment in _cards(info, in_frame[0].frame_id, len(in_frame)):
+            file[0].write_key(key, value, comment)
+        content = file.read_raw()
+    with atomic.replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _cards(info: FrameInfo, frame_id: str, trails: int) -> Iterator[tuple[str, object, str]]:
+    import fitsio
+
+    for card in Header(info.wcs).split():
+        record = fitsio.FITSCard(card)
+        yield record["name"], record["value"], ""
+    yield "SOURCE", printable(info.source).encode("unicode_escape").decode(), ""  # a header holds ASCII alone
+    yield "FRAMEID", frame_id, ""
+    yield "SRCHDU", info.hdu, "HDU of the frame in SOURCE"
+    yield "SRCPLANE", info.plane, "plane of a time cube"
+    yield "NTRAILS", trails, "their pixels are 1, and all others 0"
     if math.isfinite(info.mjd_start):
-        hdu.header["MJD-OBS"] = (info.mjd_start, "start of the exposure, UTC")
-    with atomic.replacing(path) as scratch, scratch.open("wb") as file:
-        hdu.writeto(file)
+        yield "MJD-OBS", info.mjd_start, "start of the exposure, UTC"

@@ -89,8 +89,10 @@ class Examiner:
         if verdict:
             # Its measured shape may mean nothing. Finer layers keep their light: a thin trail may cross a ghost.
             mask_line(self.scene, track.segment, track.fwhm_px, track.layer.step)
-            self._wide_look_alikes += [track] if track.layer is not self.layers[0] else []
-            self._disturbing += [track.segment] if verdict == "bleed" and measured.peak > WINGED_PEAK else []
+            if track.layer is not self.layers[0]:
+                self._wide_look_alikes.append(track)
+            if verdict == "bleed" and measured.peak > WINGED_PEAK:
+                self._disturbing.append(track.segment)
             return
         mask_line(self.scene, measured.segment, measured.fwhm_px, 0)
         if measured.peak > DISTURBING_PEAK:

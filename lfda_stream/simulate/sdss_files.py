@@ -11,16 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lfda_stream.simulate.sdss_scan import (
-    BANDS,
-    BANDS_IN_TIME,
-    EXPOSURE_S,
-    PIXEL_ARCSEC,
-    ROW_S,
-    Place,
-    Scan,
-    to_degrees,
-)
+from lfda_stream.instruments.sdss import BANDS, EXPOSURE_S, PIXEL_ARCSEC, ROW_TIME_S, SCAN_ORDER
+from lfda_stream.simulate.sdss_scan import Place, Scan, to_degrees
 from lfda_stream.simulate.stars_and_galaxies import Source
 from lfda_stream.simulate.streaks import TrueTrail
 
@@ -116,8 +108,8 @@ def _frame_cards(place: Place, scan: Scan) -> dict[str, float | str]:
         "OBJECT": "simulated",
         "EXPTIME": str(EXPOSURE_S),
         "CCDMODE": "DRIFT",
-        "C_OBS": round(ROW_S * 1e6),
-        "CAMROW": BANDS_IN_TIME.index(place.band) + 1,
+        "C_OBS": round(ROW_TIME_S * 1e6),
+        "CAMROW": SCAN_ORDER.index(place.band) + 1,
         "EQUINOX": 2000.0,
         "BUNIT": "nanomaggy",
         "FILTER": place.band,

@@ -10,10 +10,11 @@ from typing import Self
 import numpy as np
 
 from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.instruments.sdss import BANDS, EXPOSURE_S, FIELD_ROWS, FRAME_SHAPE, ROW_TIME_S
 from lfda_stream.simulate import sdss_scan
 from lfda_stream.simulate.geometry import Point, span_inside
 from lfda_stream.simulate.sdss_files import write_frame, write_photoobj
-from lfda_stream.simulate.sdss_scan import BANDS, EXPOSURE_S, FIELD_ROWS, FRAME_SHAPE, ROW_S, Place, Scan
+from lfda_stream.simulate.sdss_scan import Place, Scan
 from lfda_stream.simulate.sky import Sky
 from lfda_stream.simulate.stars_and_galaxies import Source, random_galaxies, random_stars, star_flux
 
@@ -71,7 +72,7 @@ class Run(Scan):
         mover = Mover(
             position=self.to_sky(place, at),
             direction=self.direction(place, at, angle_deg),
-            tai=self.tai(place) + ROW_S * at[1] - (1 - phase) * EXPOSURE_S,
+            tai=self.tai(place) + ROW_TIME_S * at[1] - (1 - phase) * EXPOSURE_S,
             speed_rad_s=math.radians(speed_deg_s),
             peak=peak * NOISE[place.band],
             defocus_px=sdss_scan.sdss_defocus_px(distance_km),
@@ -123,7 +124,7 @@ class Run(Scan):
             axes, np.outer(np.cos(angles), mover.position) + np.outer(np.sin(angles), mover.direction)
         )
         # Over one frame the path is straight and even, so a pixel's place in its own exposure is linear along it.
-        until_read = self.tai(place) + ROW_S * ends[:, 1] - (mover.tai + angles / mover.speed_rad_s)
+        until_read = self.tai(place) + ROW_TIME_S * ends[:, 1] - (mover.tai + angles / mover.speed_rad_s)
         first, last = sorted((np.array([0, EXPOSURE_S]) - until_read[0]) / (until_read[1] - until_read[0]))
         origin, stride = tuple(ends[0]), tuple(ends[1] - ends[0])
         enters, leaves = span_inside(FRAME_SHAPE, origin, stride)

@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.instruments.sdss import (
+    APERTURE_M,
+    CAMCOL_ARCSEC,
+    FIELD_ROWS,
+    PIXEL_ARCSEC,
+    REFERENCE_PIXEL,
+    ROW_TIME_S,
+    SCAN_ORDER,
+)
 from lfda_stream.simulate.geometry import Point, heading
 
-BANDS = "ugriz"
-BANDS_IN_TIME = "riuzg"
-FRAME_SHAPE = (1489, 2048)
-FIELD_ROWS = 1361  # the other 128 rows are also the first of the next field
-CENTRE = (1024.0, 744.0)  # the tangent point
-PIXEL_ARCSEC = 0.396
+CENTRE = (REFERENCE_PIXEL[0] - 1.0, REFERENCE_PIXEL[1] - 1.0)  # the tangent point
 PIXEL_RAD = math.radians(PIXEL_ARCSEC / 3600)
-CAMCOL_RAD = math.radians(25.1 / 60)
-ROW_S = 0.026322
-EXPOSURE_S = 53.907456
-MIRROR_RADIUS_M = 1.25
-OBSTRUCTION_RADIUS_M = 0.585
+CAMCOL_RAD = math.radians(CAMCOL_ARCSEC / 3600)
 
 
 def sdss_defocus_px(distance_km: float) -> float:
     """The diameter of the ring as which the SDSS telescope sees a point at this distance."""
-    return 2 * MIRROR_RADIUS_M / (1000 * distance_km) / PIXEL_RAD
+    return APERTURE_M / (1000 * distance_km) / PIXEL_RAD
 
 
 class Place(NamedTuple):
@@ -38,7 +38,7 @@ class Place(NamedTuple):
     @property
     def frame_number(self) -> int:
         """The count of readouts, which all CCDs share: each band reaches a field two readouts after the last."""
-        return self.field + 2 * BANDS_IN_TIME.index(self.band)
+        return self.field + 2 * SCAN_ORDER.index(self.band)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Scan:
 
     def tai(self, place: Place) -> float:
         """When row 0 is read, which ends its exposure."""
-        return self.start_tai + place.frame_number * FIELD_ROWS * ROW_S
+        return self.start_tai + place.frame_number * FIELD_ROWS * ROW_TIME_S
 
     def axes(self, place: Place) -> Image:
         """The directions on the sky of a frame's x axis, its y axis and its centre, as rows of unit vectors."""

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from lfda_stream.core.arrays import Image
+from lfda_stream.instruments.sdss import FRAME_SHAPE
 from lfda_stream.simulate import lookalikes
 from lfda_stream.simulate.geometry import Point, Shape, heading, step
-from lfda_stream.simulate.sdss_scan import FRAME_SHAPE
 from lfda_stream.simulate.stars_and_galaxies import Source, draw_source, random_galaxies, random_stars, star_flux
 from lfda_stream.simulate.streaks import TrueTrail, add_trail
 

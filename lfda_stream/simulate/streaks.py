@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
+from lfda_stream.instruments.sdss import APERTURE_M, OBSTRUCTION_M
 from lfda_stream.simulate.geometry import Point, Shape, near_line, span_inside, step
-from lfda_stream.simulate.sdss_scan import MIRROR_RADIUS_M, OBSTRUCTION_RADIUS_M
 from lfda_stream.simulate.stars_and_galaxies import WING_RADIUS_IN_FWHM, WING_SHARE
 from lfda_stream.trails.trail import Trail
 
@@ -99,7 +99,7 @@ def cross_section(seeing_px: float, defocus_px: float = 0.0, *, wings: bool = Fa
     half = math.ceil((defocus_px / 2 + seeing_px * (WING_REACH_IN_FWHM if wings else 2.5)) / SAMPLE_PX)
     offsets = np.arange(-half, half + 1) * SAMPLE_PX
     outer = max(defocus_px / 2, SAMPLE_PX / 2)
-    inner = outer * OBSTRUCTION_RADIUS_M / MIRROR_RADIUS_M
+    inner = outer * OBSTRUCTION_M / APERTURE_M
     pupil = np.sqrt(np.maximum(outer**2 - offsets**2, 0)) - np.sqrt(np.maximum(inner**2 - offsets**2, 0))
     profile = gaussian_filter1d(pupil, seeing_px / FWHM_PER_SIGMA / SAMPLE_PX, mode="constant", truncate=6)
     if wings:

@@ -1,5 +1,5 @@
 """The only code that knows the store's layout, which docs/store.md describes.
 
-`root` opens a store and keeps its plan; `writer` builds a shard and `shard` reads one, both through `chunks`;
-`results` keeps what was found; `dataset` shows the shards to xarray; `selection` picks SDSS frames by name.
+`root` opens a store; `planning` assigns files to its shards; `shard_writer` builds a shard and `shard` reads one, both
+through `chunks`; `result_sets` keeps what was found; `dataset` shows the shards to xarray.
 """

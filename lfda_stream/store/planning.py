@@ -60,7 +60,9 @@ def _review(store: Store, shards: range, paths: set[str], template: ShardPlan) -
         if (summary := store.summary(shard)) is None:
             planned.shards.insert(0, shard)
         else:
-            failed.update(failure.path for failure in summary.failures if given.pop(failure.path, None) is not None)
+            for path in given.keys() & {failure.path for failure in summary.failures}:
+                failed.add(path)
+                del given[path]
             changed = [path for path, place in given.items() if _has_changed(Path(path), summary.files[place])]
             planned.changed += map(_changed, changed)
             planned.stored += len(given) - len(changed)

@@ -7,7 +7,8 @@ from scipy.stats import norm
 from lfda_stream.core.coordinates import to_vectors
 from lfda_stream.core.params import Params
 from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.events.prediction import Leads, follow_threshold, is_new_piece, sdss_frames_crossed
+from lfda_stream.events.prediction import Leads, follow_threshold, is_new_piece
+from lfda_stream.events.sdss_crossings import sdss_frames_crossed
 from lfda_stream.instruments.sdss import SdssName
 from lfda_stream.search.path_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky

@@ -15,7 +15,7 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.core.params.mask_params import MaskParams
 from lfda_stream.events.arcs import Sighting
-from lfda_stream.events.prediction import sdss_frames_crossed
+from lfda_stream.events.sdss_crossings import sdss_frames_crossed
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.readers.object_masks import rebuild_mask
 from lfda_stream.simulate import Place, Scan, Sky, add_trail, write_frame, write_photoobj

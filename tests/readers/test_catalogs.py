@@ -1,4 +1,6 @@
 import gzip
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -201,3 +203,42 @@ def test_a_damaged_catalogue_is_read_or_named(tmp_path_factory, sound_catalogues
         assert "damaged.cat" in str(error)
     else:
         assert len({column.shape for column in columns.values()}) <= 1
+
+
+@pytest.mark.parametrize("name", ["a[1].fits", "-", "!b+2.fits", "$HOME(c).fits", "http:", "mem:"])
+def test_a_name_means_nothing_to_the_fits_library(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    with Path(name).open("wb") as file:
+        Table(STARS).write(file, format="fits")
+    assert_stars(Path(name))
+
+
+def test_fits_cells_are_scaled_and_may_be_null_or_ascii(tmp_path):
+    ra, dec = (fits.Column(name, "D25.17", array=STARS[name]) for name in ("ra", "dec"))
+    text = fits.TableHDU.from_columns([ra, dec, fits.Column("mag", "A6", array=["12.5", ""])])
+    assert_stars(write_hdus(tmp_path / "ascii.fits", text))
+
+    binary = fits.BinTableHDU(Table(STARS | {"mag": np.array([5, -99], "i2")}))
+    path = write_hdus(tmp_path / "scaled.fits", binary)
+    cards = "".join(card.ljust(80) for card in ("TSCAL3  = 0.5", "TZERO3  = 10", "TNULL3  = -99", "END")).encode()
+    content = path.read_bytes()
+    end = content.rindex(b"END".ljust(80))
+    path.write_bytes(content[:end] + cards + content[end + len(cards) :])
+    assert_stars(path)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "fault"),
+    [
+        ("TFIELDS", "2147483647", "TFIELDS is 2,147,483,647"),
+        ("TFORM2", "'?'", "TFORM2 is ?"),
+        ("TFORM2", "'9D'", "do not add up to the table's width"),
+    ],
+)
+def test_an_impossible_fits_table_is_refused(tmp_path, key, value, fault):
+    Table(STARS).write(path := tmp_path / "stars.fits")
+    content = path.read_bytes()
+    at = content.index(f"{key:8}=".encode())
+    path.write_bytes(content[:at] + f"{key:8}= {value}".ljust(80).encode() + content[at + 80 :])
+    with pytest.raises(InputError, match=re.escape(fault)):
+        read_columns(path, {})

@@ -67,6 +67,6 @@ def test_a_name_that_no_header_can_hold_is_escaped(command, tmp_path):
     fits.writeto(tmp_path / f"星'\n{'x' * 90}.fits", Sky((200, 300)).with_trail((0, 50), (299, 150), peak=9).image)
     ingest_files(tmp_path, tmp_path / "sky.zarr", jobs=1)
     detect_store(tmp_path / "sky.zarr", jobs=1)
-    command("masks", tmp_path / "sky.zarr", "-o", tmp_path / "masks")
-    [path] = (tmp_path / "masks").iterdir()
+    command("masks", tmp_path / "sky.zarr", "-o", tmp_path / "$HOME[1]+2")
+    [path] = (tmp_path / "$HOME[1]+2").iterdir()
     assert fits.getval(path, "SOURCE") == rf"\u661f'\n{'x' * 90}.fits"

@@ -1,0 +1,103 @@
+"""The columns of a FITS table, read by fitsio.
+
+cfitsio gives a meaning to brackets, plus signs and URLs in a file's name, unpacks without limit, and trusts a header.
+So it never sees a user's file: `FitsFile` checks that, and cfitsio gets a nameless copy of one table.
+"""
+
+import contextlib
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lfda_stream.instruments.header import format_card
+from lfda_stream.readers.fits_stream import FitsFile, Hdu, lone_extension
+
+MAX_COLUMNS: Final = 999  # the FITS standard's limit
+_FORMATS = {
+    "BINTABLE": re.compile(r"\d{0,9}([LXBIJKAEDCM]|[PQ][LXBIJKAEDCM](\(\d{0,9}\))?)"),
+    "TABLE": re.compile(r"[AI]\d{1,4}|[FED]\d{1,4}\.\d\d?"),
+}
+
+
+def tables_in(file: FitsFile) -> list["FitsTable"]:
+    """The file's tables, in order."""
+    return [FitsTable(file, hdu) for hdu in file.hdus if hdu.header.text("XTENSION") in _FORMATS and not hdu.tiled]
+
+
+class FitsTable:
+    """One binary or ASCII table. Only its header is looked at until it is `read`."""
+
+    def __init__(self, file: FitsFile, hdu: Hdu) -> None:
+        self.file, self.hdu, self.header = file, hdu, hdu.header
+        self.rows = self.header.integer("NAXIS2") or 0
+        count = self.header.integer("TFIELDS") or 0
+        if not 0 <= count <= MAX_COLUMNS:
+            raise file.damaged(hdu.number, f"TFIELDS is {count:,}, and a table has 0 to {MAX_COLUMNS} columns")
+        self.names = [self.header.text(f"TTYPE{place + 1}") for place in range(count)]
+        self.upper_names = [name.upper() for name in self.names]
+
+    def unit(self, place: int) -> str:
+        """The unit of the column at this place in `names`."""
+        return self.header.text(f"TUNIT{place + 1}")
+
+    def read(self, places: Iterable[int]) -> list[NDArray[Any]]:
+        """These columns, each with a row's values along its second axis. Numbers are floats, NaN where null."""
+        places = list(places)
+        if not (self.rows and places):
+            return [np.empty((0, 1)) for _ in places]
+        with self._opened() as table:
+            stored = table.read(columns=[f"C{place}" for place in set(places)])
+        return [self._plain(stored[f"C{place}"].reshape(self.rows, -1), place) for place in places]
+
+    def copy(self) -> bytes:
+        """A FITS file that holds this table alone, with its whole header."""
+        return b"".join(lone_extension(self.header.split(), self.file.read(self.hdu).data))
+
+    def _plain(self, values: NDArray[Any], place: int) -> NDArray[Any]:
+        if not values.size:
+            raise self.file.damaged(self.hdu.number, f"the column {self.names[place]} is empty")
+        if values.dtype.kind not in "iuf":
+            return values.astype(str)
+        null, scale, zero = (f"{key}{place + 1}" for key in ("TNULL", "TSCAL", "TZERO"))
+        with np.errstate(all="ignore"):
+            numbers = values.astype(float)
+            if values.dtype.kind != "f":
+                numbers[values == self.header.number(null)] = np.nan
+            return numbers * self.header.number(scale, default=1) + self.header.number(zero, default=0)
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[Any]:
+        import fitsio
+
+        with tempfile.TemporaryFile() as copy:
+            copy.writelines(lone_extension(list(self._layout_cards()), self.file.read(self.hdu).data))
+            copy.seek(0)
+            try:
+                with fitsio.FITS(f"/dev/fd/{copy.fileno()}") as opened:
+                    if len(opened) < 2:  # cfitsio has refused the layout, of which only the widths are left to doubt
+                        raise ValueError("the columns do not add up to the table's width")
+                    yield opened[1]
+            except (OSError, ValueError, KeyError, TypeError) as error:
+                raise self.file.damaged(self.hdu.number, str(error).partition("\n")[0]) from error
+
+    def _layout_cards(self) -> Iterator[str]:
+        """All that says where a cell lies, written anew, so that no malformed card or odd name reaches cfitsio."""
+        kind, width = self.header.text("XTENSION"), self.header.integer("NAXIS1") or 0
+        if not 0 < width * self.rows <= self.hdu.size or width < 0:
+            raise self.file.damaged(self.hdu.number, "the table's size is impossible")
+        cards: dict[str, Any] = {"XTENSION": kind, "BITPIX": 8, "NAXIS": 2, "NAXIS1": width, "NAXIS2": self.rows}
+        cards |= {"PCOUNT": self.hdu.size - width * self.rows, "GCOUNT": 1, "TFIELDS": len(self.names)}
+        if "THEAP" in self.header.values:
+            cards["THEAP"] = self.header.integer("THEAP") or 0
+        for number in range(1, len(self.names) + 1):
+            written = self.header.text(f"TFORM{number}")
+            if not (form := _FORMATS[kind].match(written)):
+                raise self.file.damaged(self.hdu.number, f"TFORM{number} is {written or 'missing'}")
+            cards |= {f"TTYPE{number}": f"C{number - 1}", f"TFORM{number}": form[0]}
+            if kind == "TABLE":
+                cards[f"TBCOL{number}"] = self.header.integer(f"TBCOL{number}") or 0
+        return (format_card(key, value) for key, value in cards.items())
