@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lfda_stream.search.array_search import find_trails
     from lfda_stream.store.dataset import open_store
     from lfda_stream.trails.trail import Trail
+    from lfda_stream.verify import verify_store
 
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "open_store",
     "stages",
     "trail_table",
+    "verify_store",
 ]
 
 # Each name is imported when it is first used: xarray, astropy and numba take seconds, and every worker starts here.
@@ -46,6 +48,7 @@ _HOMES = {
     "open_store": "store.dataset",
     "stages": "review.frame_lookup",
     "trail_table": "results.store_tables",
+    "verify_store": "verify",
 }
 
 kernel_cache.ensure_writable()

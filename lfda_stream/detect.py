@@ -8,16 +8,20 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.version import SEARCH_REVISION
 from lfda_stream.core.wording import count, outcome_lines
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 from lfda_stream.events.detection import to_detections
+from lfda_stream.results.caveats import Caveats
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import gather
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
+from lfda_stream.store.documents import Damaged
 from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
-from lfda_stream.store.shard import StoredFrame, drop_pixels, read_shard
+from lfda_stream.store.shard import StoredFrame, read_shard
+from lfda_stream.store.thinning import drop_pixels
 
 KEEP = ("all", "trails")
 _REDRAWN = "The mask parameters differ from those of the ingest, so the catalogue masks were drawn anew."
@@ -83,7 +87,7 @@ def detect_store(
         Search this shard alone, after ingesting it if it is only planned. No trail is followed.
     keep : {"all", "trails"}
         ``trails`` takes the shards one by one: it ingests one if needed, searches it, and drops the pixels of the
-        frames that have no trail.
+        frames that have no trail, if their FITS files are still there and unchanged.
     overwrite : bool
         Discard the results that have this name, and search anew.
     jobs : int, optional
@@ -109,13 +113,19 @@ def detect_store(
         summary.failures += follow(results, pending_leads(results), jobs, progress)
         gathered = gather(results, linked=False)
         summary.outcomes, summary.trails = gathered.counts, len(gathered.trails)
-        if waiting := len(opened.shards()) - len(shards):
+        summary.notes += [f"warning: {line}" for line in gathered.caveats.lines()]
+        lost = [
+            Damaged(opened.path, opened.shard_path(n), "is missing") for n in gathered.unsearched if opened.is_lost(n)
+        ]
+        summary.failures += [Failure.from_error(str(error.path), error) for error in lost]
+        if waiting := len(opened.shards()) - len(shards) - len(lost):
             remedy = f"run `lfda-stream ingest -o {quoted(store)}`, then this command again"
             summary.notes.append(
                 f"warning: the results are partial, with {count(waiting, 'shard')} to ingest: {remedy}."
             )
     elif step := results.step(shard, "search"):
         summary.outcomes, summary.trails = Counter(step.counts), step.trails
+        summary.notes += [f"warning: {line}" for line in Caveats.of(results, [step]).lines()]
     return summary
 
 
@@ -129,6 +139,8 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
         return [shard]
     shards = [shard for shard in store.shards() if keep == "trails" or store.is_ingested(shard)]
     if not shards:
+        if any(map(store.is_lost, store.shards())):
+            raise Damaged(store.path, store.path / "shards", "has lost its shards")
         remedy = f"Run `lfda-stream ingest -o {quoted(store.path)}`, or `lfda-stream pbs` on a cluster."
         raise InputError(f"{store.path} has no ingested shard yet. {remedy}")
     return shards
@@ -140,20 +152,26 @@ def _stream(
     """Take one shard at a time from its files to its results, so that only one need be on the disk whole."""
     from lfda_stream.ingest import IngestSummary, ingest_shards
 
-    ingested = IngestSummary()
+    ingested, kept = IngestSummary(), Counter[str]()
     for shard in shards:
         if not results.store.is_ingested(shard):
             ingest_shards(results.store, [shard], ingested, jobs, progress)
         _search(results, [shard], summary, jobs, progress)
         if keep == "trails" and results.step(shard, "search"):
-            _drop_empty_frames(results, shard)
+            try:
+                kept += _drop_empty_frames(results, shard)
+            except Damaged as error:
+                summary.failures.append(Failure.from_error(str(error.path), error))
+    for fate, number in kept.items():
+        why = f"the store has the only copy: the FITS file {fate}"
+        summary.notes.append(f"warning: kept the pixels of {count(number, 'frame')} without a trail, as {why}.")
     summary.failures += ingested.failures
     if ingested.shards:
         summary.notes.append(str(ingested))
 
 
-def _drop_empty_frames(results: Results, shard: int) -> None:
-    """A frame keeps its pixels if its search failed, or if any set of results has a trail in it."""
+def _drop_empty_frames(results: Results, shard: int) -> Counter[str]:
+    """A frame keeps its pixels if its search failed, or any set of results has a trail in it. See `drop_pixels`."""
     store, empty, wanted = results.store, set(), set()
     for name in result_names(store):
         other = Results.open(store, name)
@@ -162,7 +180,7 @@ def _drop_empty_frames(results: Results, shard: int) -> None:
             if name == results.name:
                 empty |= {done.frame_id for done in step.outcomes() if done.outcome != "failed"}
     empty -= wanted
-    drop_pixels(store, [frame for frame in read_shard(store, shard, headers=False) if frame.frame_id in empty])
+    return drop_pixels(store, shard, [frame for frame in read_shard(store, shard) if frame.frame_id in empty])
 
 
 @dataclass(frozen=True)
@@ -182,6 +200,7 @@ class _ShardWork:
     shard: int
     stamp: str
     found: Found  # by an earlier run, in the frames that did not fail
+    revision: int  # of the search that found that
     tasks: list[_FrameTask]
 
 
@@ -217,7 +236,7 @@ def _search(results: Results, shards: Sequence[int], summary: DetectSummary, job
     for work, searched in run_groups(_search_frame, ((work, work.tasks) for work in works), jobs):
         for task, result in zip(work.tasks, counted(searched, tick), strict=True):
             work.found.extend(_failed(task.frame, result) if isinstance(result, Failure) else result)
-        results.write_step(work.shard, "search", work.stamp, work.found)
+        results.write_step(work.shard, "search", work.stamp, work.found, work.revision)
         summary.searched += len(work.tasks)
         redrawn = (task.frame.needs_new_mask(results.params.mask) for task in work.tasks)
         if _REDRAWN not in summary.notes and any(redrawn):
@@ -255,7 +274,7 @@ def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], j
         # Where there are fewer large images than cores, the cores left over share the tiles of each.
         threads = max(1, jobs // max(1, sum(max(frame.info.shape) > MAX_CHUNK_SIDE for frame in frames)))
         tasks = [_FrameTask(frame, results.method, results.params, threads) for frame in frames]
-        yield _ShardWork(shard, stamp, found, tasks)
+        yield _ShardWork(shard, stamp, found, step.revision if step else SEARCH_REVISION, tasks)
 
 
 def _failed(frame: StoredFrame, failure: Failure) -> Found:

@@ -4,32 +4,33 @@ import contextlib
 import dataclasses
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from lfda_stream.core import kernel_cache, wording
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
-from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.core.text import unreadable
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.wording import count
-from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
+from lfda_stream.core.workers import Progress, count_jobs, no_progress, ticker
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
-from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.search.compiling import compile_once
+from lfda_stream.store.building import build_shards, try_files
+from lfda_stream.store.chunks import CODECS
+from lfda_stream.store.documents import Damaged
 from lfda_stream.store.estimate import Estimate, estimate
-from lfda_stream.store.planning import fingerprint, plan_files
+from lfda_stream.store.history import Tried
+from lfda_stream.store.planning import plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
-from lfda_stream.store.shard import stored_ids
-from lfda_stream.store.shard_writer import ShardWriter, StagedFrame, stage_frame
 
-CODECS = ("zstd", "pcodec")
+_MOST_TRIED_IN_PLANNING = 100  # earlier failures; more are work for the cluster, and not for its login node
 
 
 @dataclass
@@ -60,7 +61,9 @@ class IngestSummary:
         self.frames += shard.frames
         self.masks.update(shard.masks)
         self.failures += shard.failures
-        self.left_out.update({"without an image": shard.without_image, "repeating a stored frame": shard.repeats})
+        self.left_out["without an image"] += shard.without_image
+        self.left_out["with only weights, masks or noise maps (--hdu takes any image)"] += shard.without_sky
+        self.left_out["repeating a stored frame, which can now be read from there too"] += shard.repeats
         for warning, sources in shard.warnings.items():
             self.warnings.setdefault(warning, []).extend(sources)
 
@@ -144,11 +147,12 @@ def ingest_files(
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
     template = ShardPlan(paths=[], options=vars(options), mask=vars((params or Params()).mask), codec=codec)
-    planned = plan_files(opened, found.paths, template, shard_size)
-    summary = IngestSummary(failures=found.failures + planned.changed)
+    planned = plan_files(opened, found.paths, template, shard_size, partial(_try, template, plan, jobs, progress))
+    summary = IngestSummary(failures=found.failures + planned.failures)
     summary.left_out.update(
         {"already stored": planned.stored, "of other kinds": found.passed_over, "not selected": found.unselected}
     )
+    summary.left_out["in Zarr format"] = found.stores
     if planned.stored_otherwise:
         warning = "planned before with another catalogue, which stands. To change it, ingest into a new store"
         summary.warnings[warning] = [count(planned.stored_otherwise, "file")]
@@ -161,7 +165,7 @@ def ingest_files(
 
 def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress: Progress) -> IngestSummary:
     """Ingest one planned shard, or all that are still to do."""
-    opened, summary = Store.open(store), IngestSummary()
+    opened, summary = Store.open(store).upgraded(), IngestSummary()
     if shard is not None:
         opened.check_shard(shard)
         if opened.is_ingested(shard):
@@ -173,12 +177,15 @@ def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress
 def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, jobs: int, progress: Progress) -> None:
     """Ingest those of some planned shards that are not finished, and count them in `summary`."""
     store.sweep()
-    todo = left = [shard for shard in shards if not store.is_ingested(shard)]
+    todo = left = [shard for shard in shards if not store.is_ingested(shard) and _has_plan(store, shard, summary)]
     if todo and kernel_cache.is_cold() and any(_lacks_catalog(store.plan(shard)) for shard in todo):
         compile_once(progress)
     while left:
         try:
-            _build(store, left, jobs, ticker(progress, "Ingesting", sum(len(store.plan(s).paths) for s in left)))
+            tick = ticker(progress, "Ingesting", sum(len(store.plan(shard).paths) for shard in left))
+            with contextlib.closing(build_shards(store, left, jobs, tick)) as built:
+                for writer, _ in built:
+                    writer.publish()
         except OSError:
             # A writer on another machine that finishes one of our shards first sweeps our copy of it away.
             if not any(map(store.is_ingested, left)):
@@ -187,6 +194,26 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
     store.sweep()
     for finished in filter(None, map(store.summary, todo)):
         summary.add(finished)
+
+
+def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
+    try:
+        store.plan(shard)
+    except Damaged as error:
+        summary.failures.append(Failure.from_error(str(error.path), error))
+        return False
+    return True
+
+
+def _try(
+    template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
+) -> Sequence[Tried | None]:
+    if not paths or (only_planning and len(paths) > _MOST_TRIED_IN_PLANNING):
+        return [None] * len(paths)
+    plan = dataclasses.replace(template, paths=list(paths))
+    if kernel_cache.is_cold() and _lacks_catalog(plan):
+        compile_once(progress)
+    return try_files(plan, jobs)
 
 
 def _lacks_catalog(plan: ShardPlan) -> bool:
@@ -210,67 +237,3 @@ def _nothing_to_ingest(found: Inputs) -> InputError:
     if found.unselected:
         reasons.append(f"--run, --camcol, --band and --field left out all {found.unselected:,}.")
     return InputError(" ".join(["No FITS images to ingest.", *(reasons or ["Give .fits, .fit or .fts files."])]))
-
-
-@dataclass(frozen=True)
-class _FileTask:
-    path: str
-    options: ReadOptions
-    mask: MaskParams
-    codec: str
-    inbox: Path
-
-
-_FileResult = tuple[list[int], list[StagedFrame], Failure | None]
-
-
-def _stage_file(task: _FileTask) -> _FileResult:
-    """In a worker: the file's fingerprint, its frames, and the failure that cut them short, if any."""
-    path, frames = Path(task.path), []
-    try:
-        if path.stat() and not path.is_file():
-            raise OSError("not a regular file")
-        marks = fingerprint(path)
-    except OSError as error:
-        raise unreadable(path, error) from error
-    try:
-        for frame in read_frames(path, task.options, task.mask):
-            frames.append(stage_frame(frame, task.inbox, task.codec))
-            del frame  # before the next one is read
-    except InputError as error:
-        return marks, frames, Failure.from_error(task.path, error)
-    return marks, frames, None
-
-
-def _build(store: Store, shards: list[int], jobs: int, tick: Callable[[], None]) -> None:
-    with contextlib.ExitStack() as stages:
-
-        def prepare(shard: int) -> tuple[tuple[ShardWriter, ShardPlan], list[_FileTask]]:
-            plan = store.plan(shard)
-            writer = ShardWriter(store, shard, plan, stages.enter_context(store.staging(shard)))
-            task = _FileTask("", ReadOptions(**plan.options), MaskParams(**plan.mask), plan.codec, writer.inbox)
-            return (writer, plan), [dataclasses.replace(task, path=path) for path in plan.paths]
-
-        with contextlib.closing(run_groups(_stage_file, map(prepare, shards), jobs)) as groups:
-            for (writer, plan), results in groups:
-                writer.publish(_collect(writer, counted(results, tick), stored_ids(store, plan.twins)))
-
-
-def _collect(writer: ShardWriter, results: Iterator[_FileResult | Failure], known: set[str]) -> ShardSummary:
-    summary = ShardSummary()
-    for result in results:
-        marks, frames, failure = ([], [], result) if isinstance(result, Failure) else result
-        summary.files.append(marks)
-        if failure:
-            summary.failures.append(failure)
-        elif not frames:
-            summary.without_image += 1
-        new = [frame for frame in frames if frame.frame_id not in known]
-        summary.repeats += len(frames) - len(new)
-        for frame in new:
-            known.add(frame.frame_id)
-            writer.add(frame)
-            summary.masks[frame.info.mask_kind] = summary.masks.get(frame.info.mask_kind, 0) + 1
-        for warning in dict.fromkeys(line for frame in new for line in frame.info.warnings.splitlines()):
-            summary.warnings.setdefault(warning, []).append(new[0].info.source)
-    return summary

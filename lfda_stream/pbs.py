@@ -13,7 +13,7 @@ from pathlib import Path
 import jinja2
 
 from lfda_stream.cluster.schedulers import Dialect, Resources
-from lfda_stream.core import kernel_cache
+from lfda_stream.core import atomic, kernel_cache
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.wording import runs
@@ -55,6 +55,7 @@ class Campaign:
     resources: Resources
     keep: str = "all"
     setup: Sequence[str] = ()
+    overwrite: bool = False  # the table may replace any file
 
     def jobs(self) -> list[Job]:
         """Search the unfinished shards; hand out the trails to follow; follow them; write the table."""
@@ -66,10 +67,11 @@ class Campaign:
             # Which shards will have new leads is not known yet, so about one element for each shares them out.
             parts = min(len({*shards, *(leads.shard for leads in pending_leads(self.results))}), self.dialect.max_array)
             following = self._follow_jobs(parts, arrays) if parts else []
+        target = f"-o {quoted(self.table)} --overwrite" if self.overwrite else f"-o {quoted(self.table)}"
         table = Job(
             name="table",
             purpose="checks every shard, and writes the table or names what is missing",
-            arguments=f"trails {self._where} --complete -o {quoted(self.table)}",
+            arguments=f"trails {self._where} --complete {target}",
             elements=0,
             after=following[-1:] or arrays,
         )
@@ -89,7 +91,7 @@ class Campaign:
         )
         self._clear_folder()
         for name, text in scripts.items():
-            (self.folder / name).write_bytes(os.fsencode(text))
+            atomic.write_bytes(self.folder / name, os.fsencode(text))
             (self.folder / name).chmod(0o755)
         return self.folder / SUBMIT_SCRIPT
 
@@ -178,7 +180,7 @@ class Campaign:
     def _clear_folder(self) -> None:
         """Remove the scripts of an earlier run, which the scheduler has copied. Anyone else's are left alone."""
         old = [path for pattern in _OUR_SCRIPTS for path in self.folder.glob(pattern)]
-        if foreign := [path for path in old if _MARK.encode() not in path.read_bytes()]:
+        if foreign := [path for path in old if path.stat().st_size and _MARK.encode() not in path.read_bytes()]:
             raise InputError(f"{foreign[0]} is not a script of lfda-stream, and would be lost. Give -o another folder.")
         for path in old:
             path.unlink()

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import subprocess
 import sys
@@ -18,9 +19,9 @@ PROGRAM = [sys.executable, "-m", "lfda_stream"]
 
 
 def lfda(*words, status=0):
-    """Run a command in this process, with one worker unless -j is given, and check its exit status."""
+    """Run a command in this process, with one worker unless -j is given, and check its exit status if one is."""
     result = CliRunner().invoke(cli, [str(word) for word in words], env={"NCPUS": "1"}, catch_exceptions=False)
-    assert result.exit_code == status, result.output
+    assert status in (result.exit_code, None), result.output
     return result
 
 
@@ -74,3 +75,32 @@ def tables(store):
 
 def leftovers(store):
     return list(Path(store).rglob(".tmp*"))
+
+
+def flip_a_bit(path, place=0.05, bit=0):
+    content = bytearray(path.read_bytes())
+    content[int(place * (len(content) - 1))] ^= 1 << bit
+    path.write_bytes(content)
+
+
+DAMAGES = {
+    "lost": Path.unlink,
+    "emptied": lambda path: path.write_bytes(b""),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-40]),
+    "changed": flip_a_bit,
+}
+
+
+def as_format_1(store):
+    """Take from a store's plan and shards what format 2 added: checksums, spares and a few attributes."""
+    for spare in store.glob("shards/*/spare.zip"):
+        spare.unlink()
+    for path in store.rglob("zarr.json"):
+        document = json.loads(path.read_bytes())
+        added = {"checksum", "shards", "has_spare", "repeated", "without_sky"}
+        if path.parent.parent.name == "plan":
+            added.add("stamp")
+        attributes = {key: value for key, value in document.get("attributes", {}).items() if key not in added}
+        if path.parent == store:
+            attributes["lfda_stream_format"] = 1
+        path.write_text(json.dumps(document | {"attributes": attributes}))

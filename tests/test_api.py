@@ -7,10 +7,11 @@ import zlib
 
 import pytest
 import xarray
+from astropy.io import fits
 
 import lfda_stream
 from lfda_stream.cli import cli
-from tests.commands import lfda, rows, write_frames
+from tests.commands import lfda, rows, small_sky, tables, write_frames, write_image
 
 # Positional arguments, then keyword-only ones.
 SIGNATURES = {
@@ -27,23 +28,26 @@ SIGNATURES = {
     "open_store": ("store", "shape run"),
     "stages": ("source frame", "mask params"),
     "trail_table": ("store", "name rejected"),
+    "verify_store": ("store", "repair jobs progress"),
 }
 OPTIONS = {
     "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
     "--config --set -j",
     "detect": "-o --method --name --shard --keep --overwrite --config --set -j",
+    "verify": "--repair -j",
     "params": "--config --set",
     "status": "--json",
-    "trails": "-o --name --all --verdicts --complete",
-    "frames": "-o --name",
-    "crossed": "-o --name",
+    "trails": "-o --overwrite --name --all --verdicts --complete",
+    "frames": "-o --overwrite --name",
+    "crossed": "-o --overwrite --name",
     "pbs": "-o --scheduler --submit --table --queue --account --walltime --memory --cores --throttle --max-array "
-    "--setup --directive --method --name --keep --config --set",
+    "--setup --directive --method --name --keep --overwrite --config --set",
     "demo": "-j",
     "show": "-o --name --config --set",
     "report": "-o --name --all --limit --skip -j",
-    "masks": "-o --name --grow --verdicts",
-    "completeness": "-o --plot --peak --width --length --trials --band --seed --method --name --config --set -j",
+    "masks": "-o --overwrite --name --grow --verdicts",
+    "completeness": "-o --plot --peak --width --length --trials --band --seed --method --name --config --set -j "
+    "--overwrite",
 }
 COLUMNS = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
@@ -107,6 +111,32 @@ class TestFormat1:
         status = lfda("status", store).stdout
         assert "Ingested: 2 shards, 2 frames; 1 file failed" in status
         assert "Searched: 2 shards, 2 frames" in status
+
+    def test_detect_adds_to_it_and_says_which_results_are_older(self, store, tmp_path):
+        [old] = rows("trails", store)
+        write_image(tmp_path / "new.fits", small_sky(1, trail=True).image)
+        lfda("ingest", tmp_path / "new.fits", "-o", store)
+        as_made = ["--set", "faint.min_snr=7.0"]
+        for said in (lfda("detect", store, *as_made).stderr, lfda("status", store).stdout):
+            assert "2 frames come from an older search" in said
+            assert f"lfda-stream detect {store} --set faint.min_snr=7.0 --overwrite" in said
+        assert [row for row in rows("trails", store) if row["source"] != "new.fits"] == [old]
+        assert len(rows("trails", store)) == 2
+        assert "older" not in lfda("detect", store, "--overwrite").stderr
+
+    def test_it_is_sound_and_a_repair_changes_no_row(self, store):
+        before = tables(store)
+        for options in ([], ["--repair"], []):
+            lfda("verify", store, *options)
+        assert tables(store) == before
+
+    def test_the_files_that_it_wrote_count_as_ours(self, store, request, tmp_path):
+        shutil.unpack_archive(request.path.parent / "results" / "written-by-1.0.tar.gz", tmp_path, filter="data")
+        assert len(list(tmp_path.glob("*.fits"))) == 4
+        lfda("masks", store, "-o", tmp_path)
+        for command in ("trails", "frames", "crossed"):
+            lfda(command, store, "-o", tmp_path / f"{command}.fits")
+        assert [fits.getval(path, "LFDASEAL") != "" for path in tmp_path.glob("*.fits")] == [True] * 4
 
     def test_it_can_be_searched_again(self, store):
         lfda("detect", store, "--name", "again", "--set", "mask.margin_px=3")

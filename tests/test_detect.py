@@ -1,4 +1,6 @@
 import json
+import os
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from lfda_stream.results.gather import gather
 from lfda_stream.simulate import Place, Sky, write_frame
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
-from tests.commands import lfda, rows, searched, small_sky, tables, write_frames, write_image
+from tests.commands import flip_a_bit, lfda, rows, searched, small_sky, tables, write_frames, write_image
 
 
 @pytest.fixture
@@ -148,6 +150,30 @@ class TestKeepTrails:
             "",
             "",
         ]
+
+    @pytest.mark.parametrize("fate", ["is gone", "has changed"])
+    def test_the_only_copy_of_a_frame_is_kept(self, store, archive, fate):
+        path = archive / "frame-r-000001-1-0012.fits"
+        before = path.stat()
+        flip_a_bit(path, 0.5)
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+        if fate == "is gone":
+            path.unlink()
+        said = lfda("detect", store, "--keep", "trails").stderr
+        assert re.search(f"kept the pixels of 1 frame .* {fate}", said)
+        assert len(list(store.glob("shards/*/*/image/c*"))) == 3
+        assert np.array_equal(open_store(store).image[1], small_sky(1).image)
+
+    def test_a_moved_archive_is_attached_by_ingesting_it(self, thinned, archive):
+        moved = archive.rename(archive.with_name("moved"))
+        assert lfda("verify", thinned, status=1).stderr.count("ingest it from its new place") == 3
+        assert "5 repeating a stored frame" in lfda("ingest", moved, "-o", thinned).stderr
+        assert np.array_equal(open_store(thinned).image[1], small_sky(1).image)
+        lfda("verify", thinned)
+
+    def test_a_lost_frame_does_not_pass_for_a_dropped_one(self, thinned):
+        (thinned / "shards/00000/128x512/image/c.0.0.0").unlink()
+        assert "0011.fits" in lfda("verify", thinned, status=1).stderr
 
     def test_the_trails_of_other_results_keep_theirs_too(self, thinned):
         lfda("detect", thinned, "--keep", "trails", "--name", "strict", "--set", "faint.min_length_px=1000")

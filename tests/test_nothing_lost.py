@@ -1,16 +1,33 @@
 """Whatever befalls a run, the same command finishes it with the result of an unbroken one."""
 
-import itertools
+import json
+import os
 import resource
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
-from lfda_stream import InputError, open_store
-from tests.commands import PROGRAM, leftovers, lfda, rows, run, searched, tables, write_frames
+from lfda_stream import frame_table, open_store
+from lfda_stream.core import atomic
+from lfda_stream.store.root import FORMAT, Store
+from tests.commands import (
+    DAMAGES,
+    PROGRAM,
+    leftovers,
+    lfda,
+    rows,
+    run,
+    searched,
+    small_sky,
+    tables,
+    write_frames,
+    write_image,
+)
 
 INTERRUPT = [sys.executable, Path(__file__).with_name("interrupt.py")]
 
@@ -106,42 +123,6 @@ def test_a_writer_whose_work_is_swept_by_a_faster_one_carries_on(archive, unbrok
     assert tables(store) == unbroken
 
 
-def flip_a_byte(path):
-    content = bytearray(path.read_bytes())
-    content[len(content) // 20] ^= 1
-    path.write_bytes(content)
-
-
-DAMAGES = {
-    "lost": Path.unlink,
-    "emptied": lambda path: path.write_bytes(b""),
-    "cut": lambda path: path.write_bytes(path.read_bytes()[:-40]),
-    "changed": flip_a_byte,
-}
-
-
-CHUNKS = ["image/c.0.0.0", "mask/c.0.0.0", "objects/c.0.0.0", "record/c.0"]
-
-
-@pytest.mark.parametrize(
-    ("part", "damage"), [*itertools.product(CHUNKS, DAMAGES), ("zarr.json", "lost"), ("../zarr.json", "cut")]
-)
-def test_damage_is_an_error_whose_remedy_works(archive, unbroken, store, part, damage):
-    lfda("ingest", archive, "-o", store, "--shard-size", 5)
-    DAMAGES[damage](store / "shards/00000/128x512" / part)
-    message = lfda("detect", store, status=1).stderr
-    assert "The store is damaged" in message
-    assert f"lfda-stream ingest -o {store}" in message
-    assert [row["field"] for row in rows("trails", store)][-1] == "17"  # the other shard was searched
-    if "objects" not in part:
-        with pytest.raises(InputError, match="damaged"):
-            open_store(store).load()
-    shutil.rmtree(store / "shards/00000")
-    lfda("ingest", "-o", store)
-    lfda("detect", store)
-    assert tables(store) == unbroken
-
-
 def test_only_the_frame_that_failed_is_searched_again(archive, unbroken, store):
     lfda("ingest", archive, "-o", store)
     chunk = store / "shards/00000/128x512/image/c.3.0.0"
@@ -180,9 +161,134 @@ def test_another_zarr_group_is_not_a_store(archive, store):
     assert [path.name for path in store.iterdir()] == ["zarr.json"]
 
 
-def test_a_newer_format_is_refused(archive, store):
+@pytest.mark.parametrize("command", ["ingest", "detect", "status", "verify"])
+def test_a_newer_format_is_refused(archive, store, command):
     lfda("ingest", archive, "-o", store, "--plan")
-    root = store / "zarr.json"
-    root.write_text(root.read_text().replace('"lfda_stream_format": 1', '"lfda_stream_format": 2'))
-    for command in (["ingest", archive, "-o", store], ["detect", store], ["status", store]):
-        assert "format 2, newer" in lfda(*command, status=2).stderr
+    Store(store).write_attributes(store, {"lfda_stream_format": FORMAT + 1})
+    words = {"ingest": [archive, "-o", store], "verify": [store, "--repair"]}.get(command, [store])
+    assert f"format {FORMAT + 1}, newer" in lfda(command, *words, status=2).stderr
+
+
+def test_a_container_with_the_same_host_name_leaves_our_work_alone(archive, store):
+    in_container = ["unshare", "--pid", "--fork", "--mount-proc"]
+    if not shutil.which("unshare") or run([*in_container, "true"]).returncode:
+        pytest.skip("needs the right to make a process namespace")
+    lfda("ingest", archive, "-o", store, "--plan", "--shard-size", 5)
+    with Store(store).staging(0) as stage:
+        assert run([*in_container, *PROGRAM, "ingest", "-o", store, "--shard", 1, "-j", 1]).returncode == 0
+        assert stage.exists()
+
+
+def test_another_machines_work_goes_once_it_is_very_old(tmp_path):
+    recent, old = (tmp_path / f"{atomic.SCRATCH_PREFIX}elsewhere+1+{name}+file" for name in "ab")
+    recent.touch()
+    old.touch()
+    os.utime(old, (0, 0))
+    atomic.sweep(tmp_path, lambda label: False)
+    assert list(tmp_path.iterdir()) == [recent]
+
+
+@pytest.mark.parametrize("command", ["report", "pbs"])
+@pytest.mark.parametrize("room", [0, 300, 5000])
+def test_a_folder_that_a_full_disk_left_half_written_is_finished(archive, store, tmp_path, command, room):
+    searched(min(archive.glob("frame*")), store)
+    words = [command, store, "-o", tmp_path / "out"]
+    full = run([*PROGRAM, *words], preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    assert full.returncode == 2 or (command, room) == ("pbs", 5000)
+    lfda(*words)
+    assert (tmp_path / "out" / {"report": "index.html", "pbs": "submit.sh"}[command]).stat().st_size
+
+
+@pytest.mark.parametrize("lost", [["plan"], ["plan", "shards"], ["plan", "shards", "results/full"]])
+def test_the_last_shards_loss_shows_and_its_number_is_not_reused(archive, unbroken, store, lost):
+    searched(archive, store, "--shard-size", 5)
+    for part in lost:
+        for path in store.glob(f"{part}/00001*"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    assert "plan/00001/zarr.json is missing" in lfda("status", store).stdout
+    table = lfda("trails", store, "--all", "--complete", status=int(len(lost) > 1))
+    assert table.stdout in ("", unbroken[0])
+    assert "--repair" in table.stderr
+    assert "--repair" in lfda("ingest", archive, "-o", store, status=2).stderr
+    lfda("verify", store, "--repair")
+    assert searched(archive, store) == unbroken
+
+
+def test_a_lost_shard_shows_wherever_frames_are_listed(archive, unbroken, store):
+    lfda("ingest", archive, "-o", store, "--shard-size", 5)
+    shutil.rmtree(store / "shards/00000")
+    for listing in (open_store, frame_table):
+        with pytest.warns(UserWarning, match=r"1 of 2 shards \(0\) lost"):
+            listing(store)
+    assert "lost" in lfda("frames", store).stderr
+    assert "shards/00000 is missing" in lfda("detect", store, status=1).stderr
+    lfda("verify", store, "--repair")
+    assert searched(archive, store) == unbroken
+
+
+def test_frames_are_stored_again_if_only_their_copies_were_noted(archive, unbroken, store, tmp_path):
+    first = shutil.copytree(archive, tmp_path / "first")
+    lfda("ingest", first, "-o", store)
+    lfda("ingest", archive, "-o", store)
+    shutil.rmtree(first)
+    shutil.rmtree(store / "shards/00000")
+    lfda("ingest", "-o", store, status=1)
+    assert "Stored 9 new frames" in lfda("ingest", archive, "-o", store).stderr
+    assert searched(archive, store) == unbroken
+
+
+def test_stray_folders_among_the_results_stop_nothing(archive, unbroken, store):
+    searched(archive, store)
+    shutil.copytree(store / "results/full", store / "results/full copy")
+    for name in (".ipynb_checkpoints", "notes"):
+        (store / "results" / name).mkdir()
+        (store / "results" / name / "mine.txt").write_text("mine")
+    assert tables(store) == unbroken
+    assert "no sets of results: full copy, notes" in lfda("status", store).stdout
+    assert "not results" in lfda("detect", store, "--name", "notes", "--overwrite", status=2).stderr
+    assert (store / "results/notes/mine.txt").exists()
+
+
+def test_a_junk_file_adds_no_shard_and_is_forgotten_once_it_is_deleted(store, tmp_path):
+    write_frames(tmp_path / "in", 1)
+    junk = tmp_path / "in" / "junk.fits"
+    for text in ("junk", "junk", "other junk"):
+        junk.write_text(text)
+        assert "junk.fits is not FITS" in lfda("ingest", junk.parent, "-o", store, status=1).stderr
+    assert len(Store(store).shards()) == 1
+    lfda("detect", store)
+    junk.parent.rename(tmp_path / "unmounted")
+    assert "lacks 1 input" in lfda("trails", store).stderr
+    (tmp_path / "unmounted").rename(junk.parent)
+    junk.unlink()
+    assert lfda("trails", store).stderr == ""
+    assert json.loads(lfda("status", store, "--json").stdout)["failed_and_removed"] == 1
+
+
+@pytest.mark.parametrize("preallocated", [False, True])
+def test_a_mosaic_that_was_caught_half_written_is_completed(store, tmp_path, preallocated):
+    mosaic = tmp_path / "mosaic.fits"
+    fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(small_sky(n).image) for n in range(3))]).writeto(mosaic)
+    whole = mosaic.read_bytes()
+    mosaic.write_bytes(whole[: whole.rindex(b"XTENSION")].ljust(len(whole) if preallocated else 0, b"\0"))
+    assert "Stored 2 new frames" in lfda("ingest", mosaic, "-o", store).stderr
+    mosaic.write_bytes(whole)
+    assert "Stored 1 new frame" in lfda("ingest", mosaic, "-o", store).stderr
+    assert "1 already stored" in lfda("ingest", mosaic, "-o", store).stderr
+    assert [frame["hdu"] for frame in rows("frames", store)] == ["1", "2", "3"]
+
+
+def test_what_is_passed_over_is_called_by_its_name(store, tmp_path):
+    write_image(tmp_path / "in" / "field.rms.fits", np.ones((50, 50), "f4"))
+    assert "1 with only weights, masks or noise maps" in lfda("ingest", tmp_path / "in", "-o", store).stderr
+
+
+def test_a_frame_that_reached_the_limit_on_candidates_is_mentioned_everywhere(store, tmp_path):
+    sky = small_sky(1)
+    for y in range(10, 100, 20):
+        sky = sky.with_trail((0, y), (511, y + 20), peak=0.7)
+    lfda("ingest", write_image(tmp_path / "a.fits", sky.image), "-o", store)
+    commands = [["detect", store, "--set", "faint.max_candidates=1"], ["status", store], ["trails", store]]
+    for words in [*commands, *([command, store, "-o", tmp_path / command] for command in ("masks", "report"))]:
+        assert "1 frame reached the limit on candidates" in lfda(*words).output
+    assert "1 frame reached the limit" in (tmp_path / "report" / "index.html").read_text()

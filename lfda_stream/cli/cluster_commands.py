@@ -35,6 +35,7 @@ _COUNT = click.IntRange(min=1)
 @options.method
 @options.new_name
 @options.keep
+@options.overwrite
 @options.parameters
 def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -> None:
     """Write array jobs over the shards, for PBS, TORQUE or Slurm.
@@ -58,8 +59,9 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
         resources=_resources(asked),
         keep=asked["keep"],
         setup=asked["setup"],
+        overwrite=asked["overwrite"],
     )
-    check_target(campaign.table)
+    check_target(campaign.table, overwrite=campaign.overwrite)
     jobs = campaign.jobs()
     script = campaign.write(jobs)
     shards = [shard for job in jobs for shard in job.shards]
@@ -93,7 +95,7 @@ def follow_step(store: Path, name: str | None, hand_out: bool, part: int, parts:
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
-    results = Results.open(Store.open(store), name)
+    results = Results.open(Store.open(store).upgraded(), name)
     if hand_out:
         say(f"Handed out the trails to follow to {count(hand_out_leads(results), 'shard')}.")
         return

@@ -1,7 +1,6 @@
 """Messages and progress, which go to stderr."""
 
 import contextlib
-import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -9,17 +8,11 @@ from datetime import timedelta
 
 import click
 
-from lfda_stream.core.failures import Failure, printable
+from lfda_stream.core.failures import Failure, displayed
 from lfda_stream.core.workers import Progress
 
 SOME_FAILED = 1
 _SECONDS_BETWEEN_LINES = 10
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-
-
-def displayed(text: object) -> str:
-    """Text that a terminal shows and does not obey, whatever a file was named."""
-    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], printable(str(text)))
 
 
 def say(message: object) -> None:

@@ -1,7 +1,6 @@
 """A small simulated survey, taken through the real ingest, search and report."""
 
 import math
-import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
+from lfda_stream.core.params.search_params import METHODS
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.detect import detect_store
@@ -25,10 +26,11 @@ from lfda_stream.review.report import distance_in_words, write_report
 from lfda_stream.review.stage_figure import draw_picture, draw_rails
 from lfda_stream.simulate import Place, Run, Sky, write_frame, write_photoobj
 from lfda_stream.simulate.sdss_run import archive_pixels
-from lfda_stream.store.result_sets import Results
+from lfda_stream.store.result_sets import Results, result_names
 from lfda_stream.store.root import Store
 
 ABOUT = """This folder was made by `lfda-stream demo`, which writes it anew when it is run again.
+Frames and results that you add to its store are kept.
 
 frames/      simulated SDSS frames and their photoObj catalogues
 sky.zarr     their store, with the results `full` and `paper`
@@ -65,7 +67,7 @@ def run_demo(folder: Path, *, jobs: int | None = None, progress: Progress = no_p
     tick = ticker(progress, "Simulating", len(exhibits))
     paths = [_write(exhibit, folder / "frames") for exhibit in counted(exhibits, tick)]
     store = folder / "sky.zarr"
-    shutil.rmtree(store, ignore_errors=True)  # another version may have simulated other frames under these names
+    _clear_store(store, paths)
     failures = ingest_files(paths, store, jobs=jobs, progress=progress).failures
     for method in ("paper", "full"):
         failures += detect_store(store, method=method, jobs=jobs, progress=progress).failures
@@ -83,6 +85,16 @@ def _claim(folder: Path) -> None:
         raise InputError(f"{folder} exists and is not a demo. Give a new or empty folder.")
     folder.mkdir(parents=True, exist_ok=True)
     about.write_text(ABOUT)
+
+
+def _clear_store(path: Path, demo_files: Sequence[Path]) -> None:
+    """Another version may have simulated other frames under these names. A store that the user has added to stays."""
+    if not (path / "plan").is_dir():
+        return
+    store = Store.open(path)
+    stored = {file for shard in store.shards() for file in store.plan(shard).paths}
+    if stored <= {str(file.absolute()) for file in demo_files} and set(result_names(store)) <= set(METHODS):
+        atomic.discard(path, path.parent)
 
 
 def _exhibits() -> Iterator[Exhibit]:
@@ -139,7 +151,7 @@ def _comparison(frames: dict[str, Exhibit], paper: Gathered, full: Gathered) -> 
         yield line(*put_in, *("found" if match else "missed" for match in (by_paper, found)), *measured).rstrip()
     matched = sum(_match(name, exhibit, full.trails) is not None for name, exhibit in frames.items())
     total = sum(len(exhibit.sky.trails) for exhibit in frames.values())
-    others = count(len(full.trails) - matched, "other row")
+    others = count(sum(found.info.source in frames for found in full.trails) - matched, "other row")
     yield f"\nThe full method found {matched} of {total} trails, and gave {others}."
 
 

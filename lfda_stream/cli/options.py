@@ -44,6 +44,7 @@ keep = click.option(
     show_default=True,
     help="trails: once a shard is searched, only the frames with a trail keep their pixels.",
 )
+overwrite = click.option("--overwrite", is_flag=True, help="Replace a FITS file that lfda-stream did not write.")
 config = click.option("--config", type=PATH, metavar="FILE.toml", help="Parameters, as `params` prints them.")
 settings = click.option(
     "--set", "settings", multiple=True, metavar="NAME=VALUE", help="One parameter, such as dim.min_flux=0.02."

@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 from lfda_stream.cli import options
-from lfda_stream.cli.console import SOME_FAILED, displayed, finish, say, show_progress
+from lfda_stream.cli.console import SOME_FAILED, finish, say, show_progress
+from lfda_stream.core.failures import displayed
 from lfda_stream.core.params.search_params import METHODS
 
 _folder = click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write.")
@@ -120,7 +121,8 @@ def report(
 @options.name
 @click.option("--grow", type=click.IntRange(0, 1000), default=0, metavar="PX", help="Widen the masks on each side.")
 @click.option("--verdicts", type=options.PATH, metavar="FILE", help="Leave out the trails marked false in the report.")
-def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path | None) -> None:
+@options.overwrite
+def masks(store: Path, output: Path, overwrite: bool, name: str | None, grow: int, verdicts: Path | None) -> None:
     """Write a FITS mask, with the frame's WCS, for each frame that has trails."""
     from lfda_stream.core.wording import count
     from lfda_stream.results.gather import gather
@@ -133,9 +135,15 @@ def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path
     gathered = gather(Results.open(Store.open(store), name))
     trails = [found for found in gathered.trails if marks.get(found.trail_id) != "false"]
     with show_progress() as progress:
-        paths = write_masks(gathered, trails, output, grow_px=grow, progress=progress)
+        paths = write_masks(gathered, trails, output, grow_px=grow, overwrite=overwrite, progress=progress)
     if gathered.missing:
         say(f"warning: the results are partial: {gathered.missing}.")
+    if gathered.failures:
+        say(
+            f"warning: {count(len(gathered.failures), 'frame')} could not be searched. `lfda-stream status` names them."
+        )
+    for line in gathered.caveats.lines():
+        say(f"warning: {line}")
     if strangers := sorted(marks.keys() - {found.trail_id for found in gathered.trails}):
         say(f"warning: no trail has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
     if stale := sorted(set(output.glob("*.mask.fits")) - set(paths)):
@@ -158,6 +166,7 @@ def masks(store: Path, output: Path, name: str | None, grow: int, verdicts: Path
 @options.name
 @options.config
 @options.settings
+@options.overwrite
 @options.jobs
 def completeness(
     store: Path, output: Path | None, plot: Path | None, config: Path | None, settings: tuple[str, ...], **chosen: Any
@@ -174,8 +183,9 @@ def completeness(
     from lfda_stream.store.root import Store
 
     plot = plot or (output.with_suffix(".png") if output else Path("completeness.png"))
+    overwrite = chosen.pop("overwrite")
     if output:
-        check_target(output, regions=False)
+        check_target(output, regions=False, overwrite=overwrite)
     check_figure_target(plot)
     params = options.read_params(
         config, settings, search_settings(Store.open(store), chosen["name"], chosen["method"]).params

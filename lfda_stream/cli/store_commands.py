@@ -1,4 +1,4 @@
-"""The commands that fill a store: ingest and detect, and the parameters that they take."""
+"""The commands that fill a store: ingest, detect and verify, and the parameters that they take."""
 
 from pathlib import Path
 from typing import Any
@@ -83,7 +83,7 @@ def _refuse_planning_options(store: Path) -> None:
 @options.new_name
 @click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Only this shard, ingested first if need be.")
 @options.keep
-@click.option("--overwrite", is_flag=True, help="Discard the results of this name, and search anew.")
+@click.option("--overwrite", is_flag=True, help="Discard the results of this name, and replace any TABLE.")
 @options.parameters
 @options.jobs
 def detect(store: Path, output: Path | None, **choices: Any) -> None:
@@ -100,13 +100,26 @@ def detect(store: Path, output: Path | None, **choices: Any) -> None:
 
     opened = Store.open(store)
     if output:
-        check_target(output)
+        check_target(output, overwrite=choices["overwrite"], also="also searches anew")
     with show_progress() as progress:
         summary = detect_store(store, progress=progress, **choices)
     if output:
         write_trails(gather(Results.open(opened, summary.name)), output)
     elif choices["shard"] is None:
         summary.notes.append(f"For the table: lfda-stream trails {quoted(store)} --name {summary.name} -o trails.csv")
+    finish(summary, summary.failures)
+
+
+@click.command()
+@options.store
+@click.option("--repair", is_flag=True, help="Mend what can be had again, from spares and from the FITS files.")
+@options.jobs
+def verify(store: Path, repair: bool, jobs: int | None) -> None:
+    """Check every file of a store, and name each damaged frame."""
+    from lfda_stream.verify import verify_store
+
+    with show_progress() as progress:
+        summary = verify_store(store, repair=repair, jobs=jobs, progress=progress)
     finish(summary, summary.failures)
 
 
@@ -117,4 +130,4 @@ def print_params(params: Params) -> None:
     click.echo(params.to_toml(), nl=False)
 
 
-COMMANDS = [ingest, detect, print_params]
+COMMANDS = [ingest, detect, verify, print_params]

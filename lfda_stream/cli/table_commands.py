@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import click
 
 from lfda_stream.cli import options
-from lfda_stream.cli.console import SOME_FAILED, displayed, say
+from lfda_stream.cli.console import SOME_FAILED, say
+from lfda_stream.core.failures import displayed
+from lfda_stream.core.user_paths import quoted
 
 if TYPE_CHECKING:
     from lfda_stream.results.gather import Gathered
@@ -39,34 +41,49 @@ def status(store: Path, as_json: bool) -> None:
 @click.command()
 @options.store
 @_table
+@options.overwrite
 @options.name
 @click.option("--all", "rejected", is_flag=True, help="Add the rejected candidates, with the test that each failed.")
 @click.option("--verdicts", type=options.PATH, metavar="FILE", help="Join the marks that the report exports.")
 @click.option("--complete", is_flag=True, help="Write nothing, and exit with 1, unless every shard is finished.")
 def trails(
-    store: Path, output: Path | None, name: str | None, rejected: bool, verdicts: Path | None, complete: bool
+    store: Path,
+    output: Path | None,
+    overwrite: bool,
+    name: str | None,
+    rejected: bool,
+    verdicts: Path | None,
+    complete: bool,
 ) -> None:
     """Write the table of trails: .csv, .ecsv, .fits or .reg."""
     from lfda_stream.results.gather import gather
+    from lfda_stream.results.status import read_status
     from lfda_stream.review.verdicts import read_verdicts
+    from lfda_stream.store.documents import DAMAGED
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
     results = Results.open(Store.open(store), name)
-    _check(output, regions=True)
+    _check(output, overwrite, regions=True)
     marks = read_verdicts(verdicts) if verdicts else None
     gathered = gather(results, rejected=rejected)
     if complete and gathered.missing:
-        say(f"error: no table was written: {gathered.missing}. Run the same `pbs --submit`, or `detect`, again.")
+        remedy = "Run the same `pbs --submit`, or `detect`, again"
+        if any(failure.cause == DAMAGED for failure in read_status(results.store).failures):
+            remedy = f"The store is damaged: run `lfda-stream verify {quoted(store)} --repair`"
+        say(f"error: no table was written: {gathered.missing}. {remedy}.")
         sys.exit(SOME_FAILED)
     write_trails(gathered, output, marks)
+    for line in gathered.caveats.crowded_lines():
+        say(f"warning: {line}")
 
 
 @click.command()
 @options.store
 @_table
+@options.overwrite
 @options.name
-def frames(store: Path, output: Path | None, name: str | None) -> None:
+def frames(store: Path, output: Path | None, overwrite: bool, name: str | None) -> None:
     """Write a row for each frame, with its outcome.
 
     The rows also give the time, noise, seeing and unmasked area: the denominator of any rate of trails.
@@ -76,17 +93,21 @@ def frames(store: Path, output: Path | None, name: str | None) -> None:
     from lfda_stream.store.root import Store
 
     opened = Store.open(store)
-    _check(output, regions=False)
+    _check(output, overwrite, regions=False)
     gathered = gather_if_any(opened, name)
     _write(output, FRAME_COLUMNS, frame_rows(opened, gathered))
-    _warn_if_partial(gathered)
+    if absent := opened.absent():
+        say(f"warning: the table is partial: {absent}.")
+    else:
+        _warn_if_partial(gathered)
 
 
 @click.command()
 @options.store
 @_table
+@options.overwrite
 @options.name
-def crossed(store: Path, output: Path | None, name: str | None) -> None:
+def crossed(store: Path, output: Path | None, overwrite: bool, name: str | None) -> None:
     """List the SDSS frames that trails lead to and the store lacks."""
     from lfda_stream.results.following import frames_to_fetch
     from lfda_stream.results.gather import gather
@@ -95,7 +116,7 @@ def crossed(store: Path, output: Path | None, name: str | None) -> None:
     from lfda_stream.store.root import Store
 
     results = Results.open(Store.open(store), name)
-    _check(output, regions=False)
+    _check(output, overwrite, regions=False)
     gathered = gather(results)
     lacking = frames_to_fetch(gathered).items()
     rows = (frame._asdict() | {"source": frame.file_name, "event_ids": "|".join(events)} for frame, events in lacking)
@@ -110,6 +131,7 @@ def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, 
     from lfda_stream.core.wording import count
     from lfda_stream.results.status import read_status
     from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
+    from lfda_stream.store.documents import DAMAGED
 
     rows = map(trail_row, gathered.detections)
     if verdicts is None:
@@ -120,16 +142,19 @@ def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, 
         )
         if strangers := sorted(verdicts.keys() - {found.trail_id for found in gathered.detections}):
             say(f"warning: no row has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
-    if failures := read_status(gathered.results.store).failures + gathered.failures:
+    failures = read_status(gathered.results.store).failures + gathered.failures
+    if damage := [failure for failure in failures if failure.cause == DAMAGED]:
+        say(f"warning: {damage[0].message}")
+    if failures := [failure for failure in failures if failure.cause != DAMAGED]:
         say(f"warning: the table lacks {count(len(failures), 'input')} that failed. `lfda-stream status` names them.")
     _warn_if_partial(gathered)
 
 
-def _check(output: Path | None, *, regions: bool) -> None:
+def _check(output: Path | None, overwrite: bool, *, regions: bool) -> None:
     from lfda_stream.results.table_files import check_target
 
     if output:
-        check_target(output, regions=regions)
+        check_target(output, regions=regions, overwrite=overwrite)
 
 
 def _write(output: Path | None, columns: "list[Column]", rows: "Iterable[Row]") -> None:

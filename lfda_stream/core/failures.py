@@ -1,8 +1,12 @@
 """The record of something that went wrong with one file or frame, while the others went on."""
 
+import re
 from dataclasses import dataclass
 
 from lfda_stream.core.errors import InputError
+
+# Controls but for tab and line feed; Unicode's line ends; and the marks that turn the direction of writing.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 @dataclass(frozen=True)
@@ -42,3 +46,8 @@ class Failure:
 def printable(text: str) -> str:
     r"""`text` with the bytes of a file name that is not UTF-8 written as ``\xe9``, so that any format can hold it."""
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def displayed(text: object) -> str:
+    """Text that a terminal shows and does not obey, whatever a file was named."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], printable(str(text)))

@@ -1,3 +1,6 @@
-"""The release."""
+"""The release, and which search it holds."""
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
+
+# Raised whenever the full method starts to find or reject other things, so that a store can say its results are older.
+SEARCH_REVISION = 2

@@ -18,6 +18,7 @@ from lfda_stream.trails.trail import Trail
 _MIN_PATH_PX = 40  # about ten seeing discs; a shorter line cannot be told from a few sources
 STEP_PX = 4
 _MAX_STEPS = 4000
+_MOST_EXPOSURES = 8  # whose trails are followed into one frame, which keeps the time linear in the frames
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Leads:
     def __init__(self, sightings: Sequence[Sighting], params: EventParams) -> None:
         self.sightings, self.params = sightings, params
         self.arcs = Arcs.of(sightings)
+        self.exposures = np.array([sighting.info.mjd_start for sighting in sightings])
         self.middles = self.arcs.middle
         self.poles = np.cross(self.middles, self.arcs.ahead)
         self.reach = self.arcs.length / 2 + math.radians(params.max_gap_deg)
@@ -62,7 +64,11 @@ class Leads:
         centre, radius = coordinates.to_vectors(info.ra, info.dec), math.radians(info.radius_deg)
         crossing = np.abs(self.poles @ centre) < radius
         within_reach = self.middles @ centre > np.cos(np.minimum(self.reach + radius, math.pi))
-        return np.flatnonzero((wait <= self.params.max_gap_s) & crossing & within_reach).tolist()
+        near = np.flatnonzero((wait <= self.params.max_gap_s) & crossing & within_reach)
+        # In a video every trail is near every plane. An object that is here was also in the nearest exposures with one.
+        exposures = self.exposures[near[np.argsort(wait[near], kind="stable")]]
+        nearest = list(dict.fromkeys(exposures.tolist()))[:_MOST_EXPOSURES]
+        return near[np.isin(self.exposures[near], nearest)].tolist()
 
     def _predict(self, index: int, info: FrameInfo) -> Path | None:
         arc, lead = self.arcs[[index]], self.sightings[index]

@@ -50,8 +50,10 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     loaded = _load(path, columns, bool(sdss.name_of(info)), (status.st_size, status.st_mtime_ns))
     if isinstance(loaded, InputError):
         raise _for_frame(info, loaded)
-    if loaded is None:  # an empty field is usual in SDSS
-        return _nothing() if is_photoobj_name(path.name) else _nothing(f"the catalogue {path.name} is empty")
+    if loaded is None:  # the warnings for a survey's many empty fields are alike, and so make one line
+        return _nothing(
+            "its photoObj is empty" if is_photoobj_name(path.name) else f"the catalogue {path.name} is empty"
+        )
     if loaded.kind == "stars" and not info.wcs:
         return _nothing(f"it has no WCS by which to place {path.name}")
     objects = loaded.on_frame(info, detector)

@@ -62,6 +62,12 @@ def read_frames(
             yield from _frames_of(roles, hdu, options, params)
 
 
+def holds_images(path: str | Path) -> bool:
+    """Whether a file has any image, of the sky or not."""
+    with FitsFile(path) as file:
+        return any(map(is_image, file.hdus))
+
+
 def read_image(path: str | Path, hdu: int, plane: int = 0) -> NDArray[Any]:
     """The pixels alone of a frame that was read before."""
     with FitsFile(path) as file:

@@ -25,6 +25,7 @@ class Inputs:
         self.failures: list[Failure] = []  # inputs that name nothing
         self.passed_over = 0  # other kinds of file
         self.unselected = 0
+        self.stores = 0  # folders in Zarr format, which are not looked into
         self._selection = selection
         self._visited: set[Path] = set()
         self._links: list[str] = []
@@ -68,6 +69,7 @@ class Inputs:
             self.failures.append(Failure.from_error(str(folder), unreadable(folder, error)))
             return
         if ("zarr.json", False) in entries:  # a store, perhaps the very one that is being filled
+            self.stores += 1
             return
         for name, is_folder in entries:
             if is_folder:

@@ -14,6 +14,7 @@ from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
+from lfda_stream.results.caveats import Caveats
 from lfda_stream.store.result_sets import Results, Step, digest
 
 
@@ -96,6 +97,11 @@ class Gathered:
         parts = {"searched": self.unsearched, "followed": self.unfollowed}
         total = count(len(self.results.store.shards()), "shard")
         return "; ".join(f"{len(s):,} of {total} not {verb} ({shard_list(s)})" for verb, s in parts.items() if s)
+
+    @property
+    def caveats(self) -> Caveats:
+        """What else a user should know of these results."""
+        return Caveats.of(self.results, (steps[0] for steps in self.steps.values()))
 
     def with_curves(self, detections: Sequence[Detection]) -> list[Detection]:
         """These detections, with the profile and the light curve of each trail read from the store."""

@@ -1,16 +1,20 @@
 """How far a store has got, and what has failed."""
 
+import contextlib
+import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from lfda_stream.core import wording
-from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.wording import count
-from lfda_stream.store.result_sets import Results, result_names
-from lfda_stream.store.root import ShardSummary, Store
+from lfda_stream.results.caveats import Caveats
+from lfda_stream.store.documents import Damaged
+from lfda_stream.store.result_sets import Results, Step, result_names, stray_folders
+from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 
 _MOST_EXAMPLES = 5
 
@@ -19,19 +23,25 @@ _MOST_EXAMPLES = 5
 class SearchStatus:
     """The state of one set of results, with the outcomes of its blind search."""
 
-    method: str
-    shards: int = 0
+    results: Results
+    steps: list[Step] = field(default_factory=list)
     outcomes: Counter[str] = field(default_factory=Counter)
     failures: list[Failure] = field(default_factory=list)
     unsearched: list[int] = field(default_factory=list)
     unfollowed: list[int] = field(default_factory=list)  # handed trails on a cluster, and not yet followed
 
-    def add(self, results: Results, shard: int, summary: ShardSummary | None) -> None:
+    @property
+    def caveats(self) -> Caveats:
+        """What a user should know of these results."""
+        return Caveats.of(self.results, self.steps)
+
+    def add(self, shard: int, summary: ShardSummary | None) -> None:
         """Count a shard, whose ingest ended with `summary`."""
+        results = self.results
         if not (summary and (step := results.step(shard, "search", summary.stamp))):
             self.unsearched.append(shard)
             return
-        self.shards += 1
+        self.steps.append(step)
         self.outcomes.update(step.counts)
         self.failures += step.failures
         if followed := results.step(shard, "follow"):
@@ -52,7 +62,24 @@ class Status:
     masks: Counter[str] = field(default_factory=Counter)
     warnings: dict[str, list[str]] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)  # of the ingest, and not tried again since
+    removed: int = 0  # files that failed, and that the user has deleted since
+    strays: list[str] = field(default_factory=list)  # folders among the results that are not results
     searches: dict[str, SearchStatus] = field(default_factory=dict)
+
+    def add(self, shard: int, plan: ShardPlan | None, summary: ShardSummary | None) -> None:
+        """Count a shard."""
+        self.shards += 1
+        if plan:
+            self.files += len(plan.paths) - len(plan.retries)
+        if summary is None:
+            self.not_ingested.append(shard)
+        else:
+            self.frames += summary.frames
+            self.masks.update(summary.masks)
+            for warning, sources in summary.warnings.items():
+                self.warnings.setdefault(warning, []).extend(sources)
+        for search in self.searches.values():
+            search.add(shard, summary)
 
     def to_json(self) -> dict[str, Any]:
         """What ``status --json`` prints."""
@@ -64,16 +91,19 @@ class Status:
             "frames": {"ingested": self.frames, "masks": self.masks},
             "failures": _grouped(self.failures),
             "warnings": self.warnings,
+            "failed_and_removed": self.removed,
             "results": {
                 name: {
-                    "method": search.method,
+                    "method": search.results.method,
                     "shards": {
-                        "searched": search.shards,
+                        "searched": len(search.steps),
                         "not_searched": search.unsearched,
                         "not_followed": search.unfollowed,
                     },
                     "frames": {"searched": search.outcomes.total()} | {k: search.outcomes[k] for k in wording.OUTCOMES},
                     "failures": _grouped(search.failures),
+                    "crowded_frames": search.caveats.crowded,
+                    "frames_of_older_search": search.caveats.older,
                 }
                 for name, search in self.searches.items()
             },
@@ -91,45 +121,73 @@ class Status:
         yield from _indented(wording.warning_lines(self.warnings))
         yield from _to_do(self.not_ingested)
         yield from _failure_lines(self.failures)
+        if self.removed:
+            yield f"  Deleted since they could not be read: {count(self.removed, 'file')}"
         for name, search in self.searches.items():
-            done = f"{count(search.shards, 'shard')}, {count(search.outcomes.total(), 'frame')}"
-            yield f"Searched: {done}, as '{name}' (method {search.method})"
+            done = f"{count(len(search.steps), 'shard')}, {count(search.outcomes.total(), 'frame')}"
+            yield f"Searched: {done}, as '{name}' (method {search.results.method})"
             yield from _indented(wording.outcome_lines(search.outcomes))
+            yield from _indented(f"warning: {line}" for line in search.caveats.lines())
             yield from _to_do(search.unsearched)
             yield from _to_do(search.unfollowed, "follow")
             yield from _failure_lines(search.failures)
         if not self.searches:
             yield "Searched: 0 shards, 0 frames"
+        if self.strays:
+            yield f"Passed over in results/, as they are no sets of results: {', '.join(self.strays)}"
 
 
 def read_status(store: Store) -> Status:
-    """Look at every shard's plan, summary and results."""
-    sets = [Results.open(store, name) for name in result_names(store)]
-    status = Status(str(store.path), searches={results.name: SearchStatus(results.method) for results in sets})
-    failures: dict[str, Failure] = {}
+    """Look at every shard's plan, summary and results. Damage counts as a failure, and stops nothing."""
+    status, failures = Status(str(store.path), strays=stray_folders(store)), _Failures()
+    for name in result_names(store):
+        with failures.noting_damage():
+            status.searches[name] = SearchStatus(Results.open(store, name))
     for shard in store.shards():
-        plan = store.plan(shard)
-        status.shards += 1
-        status.files += len(plan.paths) - len(plan.retries)
-        for path in plan.retries:
-            failures.pop(path, None)
-        try:
+        plan = summary = None
+        with failures.noting_damage():
+            plan = store.plan(shard)
+        with failures.noting_damage():
             summary = store.summary(shard)
-        except InputError as error:
-            summary, where = None, str(store.shard_path(shard))
-            failures[where] = Failure.from_error(where, error)
-        if summary is None:
-            status.not_ingested.append(shard)
-        else:
-            status.frames += summary.frames
-            status.masks.update(summary.masks)
-            failures |= {failure.path: failure for failure in summary.failures}
-            for warning, sources in summary.warnings.items():
-                status.warnings.setdefault(warning, []).extend(sources)
-        for results in sets:
-            status.searches[results.name].add(results, shard, summary)
-    status.failures = list(failures.values())
+            if store.is_lost(shard):
+                raise Damaged(store.path, store.shard_path(shard), "is missing")
+        failures.add_shard(plan, summary)
+        status.add(shard, plan, summary)
+    status.failures, status.removed = failures.standing()
     return status
+
+
+class _Failures:
+    """The last failure of each file."""
+
+    def __init__(self) -> None:
+        self._by_path: dict[str, Failure] = {}
+        self._were_there: set[str] = set()
+
+    @contextlib.contextmanager
+    def noting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except Damaged as error:
+            self._by_path[str(error.path)] = Failure.from_error(str(error.path), error)
+
+    def add_shard(self, plan: ShardPlan | None, summary: ShardSummary | None) -> None:
+        for path in plan.retries if plan else ():
+            self._by_path.pop(path, None)
+        if summary and summary.failures:
+            failed = {failure.path: failure for failure in summary.failures}
+            files = zip(plan.paths if plan else (), summary.files, strict=False)
+            self._were_there.update(path for path, fingerprint in files if fingerprint and path in failed)
+            self._by_path |= failed
+
+    def standing(self) -> tuple[list[Failure], int]:
+        """The failures, less those of files that the user has deleted from a folder that is still there; and those."""
+        removed = {path for path in self._were_there & self._by_path.keys() if _is_removed(path)}
+        return [failure for path, failure in self._by_path.items() if path not in removed], len(removed)
+
+
+def _is_removed(path: str) -> bool:
+    return not os.path.lexists(path) and os.access(Path(path).parent, os.X_OK)
 
 
 def _grouped(failures: list[Failure]) -> dict[str, list[dict[str, str]]]:

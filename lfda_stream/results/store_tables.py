@@ -55,6 +55,8 @@ def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
         With units, and with unknown values masked.
     """
     opened = Store.open(store)
+    if absent := opened.absent():
+        warnings.warn(f"The table is partial: {absent}.", stacklevel=2)
     return to_astropy(FRAME_COLUMNS, frame_rows(opened, gather_if_any(opened, name)))
 
 

@@ -1,6 +1,7 @@
 """Writing rows as CSV, ECSV, FITS or DS9 regions."""
 
 import csv
+import io
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,9 +11,9 @@ import numpy as np
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import displayed
 from lfda_stream.core.frame import UNKNOWN
-from lfda_stream.readers.fits_stream import FitsFile
-from lfda_stream.readers.pixels import is_image
+from lfda_stream.results.own_files import SEAL_CARD, refuse_foreign, sealed
 from lfda_stream.results.table_columns import Column, Row
 
 if TYPE_CHECKING:
@@ -22,15 +23,15 @@ _FORMULA: Final = re.compile(r"\s*[=+@-]|[\t\r]")
 _BLANKS: Final = {str: "", int: UNKNOWN, float: np.nan}
 
 
-def check_target(path: Path, *, regions: bool = True) -> None:
-    """Refuse a table that could not be written, before any work is done for it."""
+def check_target(path: Path, *, regions: bool = True, overwrite: bool = False, also: str = "") -> None:
+    """Refuse a table that could not be written, or would replace a user's FITS file, before any work for it."""
     known = [suffix for suffix in _WRITERS if regions or suffix != ".reg"]
     if path.suffix.lower() not in known:
         raise InputError(f"The extension of {path} picks the table's format. End it in one of: {', '.join(known)}.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file for the table.")
-    if path.suffix.lower() == ".fits" and path.is_file() and _holds_image(path):
-        raise InputError(f"{path} holds an image, which the table would replace. Give the table another name.")
+    if not overwrite:
+        refuse_foreign([path], also=also)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic.staging(path.parent, "probe"):
@@ -70,17 +71,9 @@ def to_astropy(columns: list[Column], rows: Iterable[Row]) -> "Table":
     return table
 
 
-def _holds_image(path: Path) -> bool:
-    try:
-        with FitsFile(path) as file:
-            return any(map(is_image, file.hdus))
-    except InputError:
-        return False
-
-
 def _csv_cell(value: Any, column: Column) -> str:
     if isinstance(value, str):
-        value = value.replace("\r", "\\r")  # Python's csv does not quote it, and readers take it for a line's end
+        value = displayed(value)  # it may go to a terminal, and readers take some of these marks for a line's end
         return f"'{value}" if _FORMULA.match(value) else value
     return "" if value is None else format(value, column.format)
 
@@ -92,18 +85,31 @@ def _write_csv_file(path: Path, columns: list[Column], rows: Iterable[Row]) -> N
 
 def _write_ecsv(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        to_astropy(columns, rows).write(file, format="ascii.ecsv")
+        to_astropy(columns, _with_text(rows, _on_one_line)).write(file, format="ascii.ecsv")
+
+
+def _on_one_line(text: str) -> str:
+    return displayed(text).replace("\n", "\\n")
+
+
+def _in_ascii(text: str) -> str:
+    """All that FITS allows."""
+    return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], text)
+
+
+def _with_text(rows: Iterable[Row], change: Callable[[str], str]) -> Iterable[Row]:
+    return ({name: change(value) if isinstance(value, str) else value for name, value in row.items()} for row in rows)
 
 
 def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
-    def in_ascii(value: Any) -> Any:  # all that FITS allows
-        return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], value) if isinstance(value, str) else value
+    from astropy.io import fits
 
-    table = to_astropy(columns, ({name: in_ascii(value) for name, value in row.items()} for row in rows))
+    table = to_astropy(columns, _with_text(rows, _in_ascii))
     for column in table.itercols():
         column.format = None  # FITS has no words for some of them
-    with path.open("wb") as file:
-        table.write(file, format="fits")
+    content = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header([SEAL_CARD])), fits.table_to_hdu(table)]).writeto(content)
+    path.write_bytes(sealed(content.getvalue()))
 
 
 def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:

@@ -10,8 +10,9 @@ from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.store.frame_ids import frame_id, id_stem
 from lfda_stream.store.root import Store, StrPath
-from lfda_stream.store.shard import StoredFrame, frame_id, id_stem, read_shard
+from lfda_stream.store.shard import StoredFrame, read_shard
 
 if TYPE_CHECKING:
     import xarray

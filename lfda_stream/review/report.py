@@ -71,6 +71,7 @@ def _notes(gathered: Gathered, skip: int, listed: int, drawn: int) -> Iterator[s
     total = len(gathered.detections)
     if gathered.missing:
         yield f"The results are partial: {gathered.missing}."
+    yield from gathered.caveats.lines()
     if skipped := min(skip, total):
         yield f"--skip left out the {count(skipped, 'trail')} of highest S/N."
     if (unlisted := total - skip - listed) > 0:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-import shutil
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -13,12 +13,14 @@ from typing import Any
 import cv2
 import jinja2
 
+from lfda_stream.core import atomic
 from lfda_stream.core.arrays import Image, Image8, Mask, Vector
 from lfda_stream.core.errors import InputError
 from lfda_stream.review import pictures
 from lfda_stream.trails.trail import Curve, Trail
 
 PICTURES = "pictures"
+_OUR_PICTURES = re.compile(r"(frame|strip)-\d+\.jpg|trail-\d+\.js")
 MAX_FAILURES = 100  # listed for each cause
 POINT_SNR, MOST_POINTS = 5, 600  # a faint trail's curves are binned until each point says something
 JPEG_QUALITY = 75  # a frame is mostly noise, which PNG cannot compress
@@ -39,16 +41,18 @@ class Summary:
 
 def prepare_folder(folder: Path) -> None:
     """Make an empty report folder, or clear an earlier report's pictures. Any other folder is left alone."""
-    is_report = all((folder / name).exists() for name in ("report.css", "marks.js"))
-    if folder.exists() and not is_report and (not folder.is_dir() or _has_files(folder)):
+    templates = resources.files(__package__).joinpath("templates").iterdir()
+    assets = {template.name: template.read_bytes() for template in templates if template.name.endswith((".css", ".js"))}
+    if folder.exists() and not (folder.is_dir() and _is_report(folder, assets)):
         raise InputError(f"{folder} exists and is not a report. Give a new or empty folder.", "not a report")
     folder.mkdir(parents=True, exist_ok=True)
-    for template in resources.files(__package__).joinpath("templates").iterdir():
-        if template.name.endswith((".css", ".js")):
-            (folder / template.name).write_bytes(template.read_bytes())
+    for name, content in assets.items():
+        atomic.write_bytes(folder / name, content)
     (folder / "index.html").unlink(missing_ok=True)  # so that an interrupted run leaves no page with wrong pictures
-    shutil.rmtree(folder / PICTURES, ignore_errors=True)
-    (folder / PICTURES).mkdir()
+    (folder / PICTURES).mkdir(exist_ok=True)
+    for path in (folder / PICTURES).iterdir():
+        if _OUR_PICTURES.fullmatch(path.name):
+            path.unlink()
 
 
 def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]], notes: Sequence[str]) -> Path:
@@ -83,8 +87,14 @@ def write_pictures(folder: Path, image: Image, mask: Mask, trails: Sequence[tupl
         (folder / PICTURES / f"trail-{number}.js").write_text(f"showPictures({number}, {_json(data)});\n")
 
 
-def _has_files(folder: Path) -> bool:
-    return any(not path.name.startswith(".") for path in folder.iterdir())
+def _is_report(folder: Path, assets: Mapping[str, bytes]) -> bool:
+    """Whether a folder holds a report, or no more than the beginning of one."""
+    if all((folder / name).exists() for name in ("report.css", "marks.js")):
+        return True
+    shown = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return all(
+        path.name in assets and path.is_file() and assets[path.name].startswith(path.read_bytes()) for path in shown
+    )
 
 
 def _write_jpeg(folder: Path, stem: str, picture: Image8) -> str:

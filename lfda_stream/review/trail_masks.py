@@ -15,9 +15,10 @@ from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.events.detection import Detection
 from lfda_stream.instruments.header import Header
 from lfda_stream.results.gather import Gathered
+from lfda_stream.results.own_files import SEAL_CARD, refuse_foreign, sealed
 from lfda_stream.review.grouping import by_frame, by_shard
 from lfda_stream.simulate.geometry import near_line
-from lfda_stream.store.shard import id_stem
+from lfda_stream.store.frame_ids import id_stem
 from lfda_stream.trails.trail import Trail
 
 UNMEASURED_HALF_WIDTH_PX = 20.0  # one step of the paper's Hough transform
@@ -30,10 +31,13 @@ def write_masks(
     folder: Path,
     *,
     grow_px: float = 0,
+    overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> list[Path]:
     """Write a mask for each frame that has one of `trails`; return their paths."""
     names = _file_names(gathered.trails)
+    if not overwrite:
+        refuse_foreign(sorted({folder / names[found.frame_id] for found in trails}))
     tick = ticker(progress, "Writing masks", len({found.frame_id for found in trails}))
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
@@ -88,13 +92,13 @@ def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> No
         for key, value, comment in _cards(info, in_frame[0].frame_id, len(in_frame)):
             file[0].write_key(key, value, comment)
         content = file.read_raw()
-    with atomic.replacing(path) as scratch:
-        scratch.write_bytes(content)
+    atomic.write_bytes(path, sealed(content))
 
 
 def _cards(info: FrameInfo, frame_id: str, trails: int) -> Iterator[tuple[str, object, str]]:
     import fitsio
 
+    yield SEAL_CARD
     for card in Header(info.wcs).split():
         record = fitsio.FITSCard(card)
         yield record["name"], record["value"], ""

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from lfda_stream.core.arrays import Image, Mask
 from lfda_stream.core.params import Params
 from lfda_stream.scene.scene import MIN_SIDE_PX, Scene
 from lfda_stream.scene.segment import Segment
@@ -23,8 +22,7 @@ def path_trials(slack_px: float, fwhm_px: float) -> float:
 
 
 def measure_path(
-    image: Image,
-    mask: Mask | None,
+    scene: Scene,
     start: tuple[float, float],
     end: tuple[float, float],
     params: Params,
@@ -34,7 +32,6 @@ def measure_path(
     min_snr: float,
 ) -> Trail | None:
     """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
-    scene = Scene(image, mask)
     path = Segment(complex(*start), complex(*end)).clipped(scene.shape) if start != end else None
     if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return None

@@ -17,9 +17,9 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.store.documents import damaged_in_shard
 
+CODECS = ("zstd", "pcodec")
 MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
 _INDEX_ENTRY_BYTES = 16
@@ -67,7 +67,7 @@ class Grid:
             if block.shape != self.chunk:
                 padding = [(0, want - have) for want, have in zip(self.chunk, block.shape, strict=True)]
                 block = np.pad(block, padding, constant_values=self.fill)
-            yield _checksummed(self._compressor().encode(block.ravel()))
+            yield checksummed(self._compressor().encode(block.ravel()))
 
     def decode(self, chunks: Iterable[bytes]) -> NDArray[Any]:
         """The array that `encode` made these chunks of."""
@@ -101,12 +101,12 @@ class Pack:
         with self.path.open("ab") as file:
             self._frames.append([(file.tell(), file.write(chunk)) for chunk in chunks])
 
-    def finish(self) -> None:
+    def finish(self, slots: int = 0) -> None:
         """Write the index. Frames with fewer chunks than the longest one lack their last ones."""
-        slots = max(map(len, self._frames))
+        slots = max(slots, *map(len, self._frames))
         entries = [frame + [(_ABSENT, _ABSENT)] * (slots - len(frame)) for frame in self._frames]
         with self.path.open("ab") as file:
-            file.write(_checksummed(np.array(entries, "<u8").tobytes()))
+            file.write(checksummed(np.array(entries, "<u8").tobytes()))
 
 
 def write_image(path: Path, grid: Grid, image: NDArray[Any]) -> None:
@@ -122,7 +122,12 @@ def write_image(path: Path, grid: Grid, image: NDArray[Any]) -> None:
 
 def read_image(path: Path, grid: Grid) -> NDArray[Any]:
     """Read what `write_image` wrote."""
-    return grid.decode([read_chunk(path)] if grid.size == 1 else read_pack(path, (1, grid.size), 0, grid.size))
+    return grid.decode(image_chunks(path, grid))
+
+
+def image_chunks(path: Path, grid: Grid) -> Iterable[bytes]:
+    """The verified chunks in a file that `write_image` wrote."""
+    return [read_chunk(path)] if grid.size == 1 else read_pack(path, (1, grid.size), 0, grid.size)
 
 
 def read_chunk(path: Path) -> bytes:
@@ -138,15 +143,10 @@ def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Itera
         file.seek(max(0, path.stat().st_size - index_bytes))
         index = np.frombuffer(_read_verified(file, index_bytes, path), "<u8")
         for offset, length in index.reshape(*slots, 2)[frame, :count].tolist():
+            if offset == _ABSENT:
+                raise damaged_in_shard(path, "lacks a chunk")
             file.seek(offset)
             yield _read_verified(file, length, path)
-
-
-def damaged(path: Path, fault: str) -> InputError:
-    """The error for a file of a shard that is lost or changed."""
-    shard = next((folder for folder in path.parents if folder.parent.name == "shards"), path.parent)
-    remedy = f"Restore it from a copy, or remove {shard} and run `lfda-stream ingest -o {quoted(shard.parent.parent)}`."
-    return InputError(f"The store is damaged: {path} {fault}. {remedy}", "damaged store")
 
 
 @contextlib.contextmanager
@@ -156,10 +156,11 @@ def _open(path: Path) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         fault = "is missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
-        raise damaged(path, fault) from error
+        raise damaged_in_shard(path, fault) from error
 
 
-def _checksummed(body: bytes) -> bytes:
+def checksummed(body: bytes) -> bytes:
+    """A chunk as it is stored."""
     return body + _checksum(body)
 
 
@@ -170,5 +171,5 @@ def _checksum(body: bytes) -> bytes:
 def _read_verified(file: BinaryIO, length: int, path: Path) -> bytes:
     body, checksum = file.read(max(0, length - _CHECKSUM_BYTES)), file.read(_CHECKSUM_BYTES)
     if not body or _checksum(body) != checksum:
-        raise damaged(path, "fails its checksum")
+        raise damaged_in_shard(path, "fails its checksum")
     return body

@@ -1,5 +1,6 @@
 """All shards as one lazy xarray Dataset."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -54,7 +55,10 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
                     unique.setdefault(frame.frame_id, frame)
     if not unique:
         which = "frames yet" if run is None else f"frames of run {run}"
-        raise InputError(f"{opened.path} holds no {which}. `lfda-stream status` and `frames` tell what it does hold.")
+        remedy = opened.absent() or "`lfda-stream status` and `frames` tell what it does hold"
+        raise InputError(f"{opened.path} holds no {which}. {remedy}.")
+    if opened.has_gaps():
+        warnings.warn(f"Some frames are missing: {opened.absent()}.", stacklevel=2)
     frames = _of_shape(list(unique.values()), shape, opened)
     dtype = np.result_type(*{frame.dtype for frame in frames})
     stacks = {

@@ -21,6 +21,7 @@ ATTRIBUTES: Final[dict[str, dict[str, Any]]] = {
 }
 _TEXTS: Final = ("source", "path", "band", "wcs", "header")
 _NUMBERS: Final = ("hdu", "plane", "run", "camcol", "field")
+LABELS: Final = ("frame_id", *_TEXTS, *_NUMBERS, "time", "record")  # the arrays along `frame` alone in a shard
 _UNIX_EPOCH_MJD: Final = 40587
 _LONGEST_DAYS: Final = 100_000  # from 1970: nanoseconds in 64 bits reach no further
 

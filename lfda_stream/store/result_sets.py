@@ -4,12 +4,12 @@ Each step of each shard is one zip file of JSON documents, so that a reader unpa
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import math
 import re
 import zipfile
-import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,14 +23,19 @@ from lfda_stream.core.failures import Failure
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.params.param_checks import flatten
-from lfda_stream.core.params.search_params import check_method
+from lfda_stream.core.params.search_params import FORMER_DEFAULTS, check_method
 from lfda_stream.core.user_paths import quoted
-from lfda_stream.core.version import __version__
+from lfda_stream.core.version import SEARCH_REVISION, __version__
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
-from lfda_stream.store.root import METADATA, Store, read_attributes
+from lfda_stream.store import documents
+from lfda_stream.store.documents import METADATA, Damaged
+from lfda_stream.store.root import Store
 from lfda_stream.trails.trail import Curve, Trail
 
+STEPS: Final = ("search", "leads", "follow")
+_NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
+_PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
 _CURVES: Final = ("profile", "light_curve")
 
 
@@ -71,6 +76,12 @@ class Step:
     counts: dict[str, int]  # of the frames with each outcome
     trails: int
     failures: list[Failure]
+    revision: int  # of the search that made it
+    crowded: int | None  # the frames that reached the limit on candidates; format 1 did not count them
+
+    def count_crowded(self) -> int:
+        """The number of frames that reached the limit on candidates."""
+        return sum(done.crowded for done in self.outcomes()) if self.crowded is None else self.crowded
 
     def outcomes(self) -> list[Outcome]:
         """The outcome of each frame."""
@@ -85,8 +96,7 @@ class Step:
 
     def _part(self, name: str) -> Any:
         if (document := _read_part(self.path, name)) is None:
-            message = f"The store is damaged: {self.path} is unreadable. Remove it and run `lfda-stream detect` again."
-            raise InputError(message, "damaged store")
+            raise Damaged(self.path.parents[2], self.path, "is unreadable")
         return document
 
 
@@ -98,7 +108,7 @@ class Results:
     name: str
     method: str
     params: Params
-    key: str = ""  # a digest of the settings as the store has them, which each step repeats; empty until it has
+    settings: dict[str, Any] = field(default_factory=dict)  # as the store has them, which each step repeats
 
     @classmethod
     def open(cls, store: Store, name: str | None = None) -> "Results":
@@ -109,17 +119,14 @@ class Results:
         name = name or (names[0] if len(names) == 1 else "full")
         if name not in names:
             raise InputError(f"{store.path} has no results named '{name}'. Give --name, one of: {', '.join(names)}.")
-        folder = store.path / "results" / name
-        try:
-            settings = read_attributes(folder)
-            return cls(store, name, settings["method"], Params().replace(settings["params"]), digest(settings))
-        except (OSError, ValueError, KeyError) as error:
-            message = f"The store is damaged: {folder / METADATA} is unreadable. Remove {folder} and search again."
-            raise InputError(message, "damaged store") from error
+        with documents.reading(store.path, store.path / "results" / name) as settings:
+            if settings.keys() != {"method", "params", "version"}:
+                raise ValueError("not the settings of a search")
+            return cls(store, name, settings["method"], Params().replace(settings["params"]), settings)
 
     def __post_init__(self) -> None:
         check_method(self.method)
-        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", self.name) or self.name == METADATA:
+        if not _NAME.fullmatch(self.name) or self.name == METADATA:
             raise InputError(f"Results cannot be named '{self.name}'. Use letters and digits, then also _ . and -.")
 
     @property
@@ -129,43 +136,73 @@ class Results:
 
     def checked(self) -> "Results":
         """This set as the store has it, if it does. A name that other settings have taken is refused."""
-        if not self.path.exists():
+        if self.name not in result_names(self.store):
             return self
         stored = Results.open(self.store, self.name)
         theirs, ours = (dict(flatten({"method": one.method} | one.params.to_dict())) for one in (stored, self))
-        if changes := [f"{key} was {theirs[key]}, not {ours[key]}" for key in ours if theirs[key] != ours[key]]:
+        chosen = {"method", *stored.chosen_params(), *self.params.changes()}  # a default may have moved since
+        differing = [key for key in ours if key in chosen and theirs[key] != ours[key]]
+        if changes := [f"{key} was {theirs[key]}, not {ours[key]}" for key in differing]:
             raise InputError(
                 f"The results '{self.name}' in {self.store.path} have other parameters: {'; '.join(changes)}. "
                 "Give the same --method, --config and --set to go on with them, another --name to keep both, "
                 "or `detect --overwrite` to replace them.",
                 "other parameters",
             )
-        return stored
+        return replace(stored, params=self.params)
+
+    def chosen_params(self) -> dict[str, Any]:
+        """The parameters that differ from the defaults, both of today and of the release that made the set."""
+        former = FORMER_DEFAULTS.get(self.settings.get("version", ""), {})
+        return {key: value for key, value in self.params.changes().items() if value != former.get(key)}
+
+    @functools.cached_property
+    def key(self) -> str:
+        """A digest of the settings."""
+        return digest(self.settings)
 
     def claimed(self, *, overwrite: bool = False) -> "Results":
         """This set, ready for its steps. `overwrite` discards whatever has its name now."""
+        self.store.upgraded()
+        if self.path.exists() and not any(map(_is_ours, self.path.iterdir())) and any(self.path.iterdir()):
+            raise InputError(f"{self.path} holds files that are not results. Move it, or give another --name.")
         if overwrite:
             atomic.discard(self.path, self.store.path)
-        if not self.path.exists():
+        if self.name not in result_names(self.store):
             settings = {"method": self.method, "params": self.params.to_dict(), "version": __version__}
             self.store.add_group(self.path, settings)
         return self.checked()
 
     def step(self, shard: int, name: str, basis: str | None = None) -> Step | None:
         """A finished step, or None if it is still to do: also if it began from other settings, or another `basis`."""
-        path = self._step_path(shard, name)
+        path = self.step_path(shard, name)
         summary = _read_part(path, "summary")
         if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
             return None
         failures = [Failure(**failure) for failure in summary["failures"]]
-        return Step(path, summary["basis"], summary["counts"], summary["trails"], failures)
+        return Step(
+            path,
+            summary["basis"],
+            summary["counts"],
+            summary["trails"],
+            failures,
+            summary.get("revision", 1),
+            summary.get("crowded"),
+        )
 
-    def write_step(self, shard: int, name: str, basis: str, found: Found) -> None:
+    def write_step(self, shard: int, name: str, basis: str, found: Found, revision: int = SEARCH_REVISION) -> None:
         """Record a step, at one stroke."""
         trails = [detection for detection in found.detections if not detection.trail.rejected_by]
         kinds = [outcome.outcome for outcome in found.outcomes]
-        summary = {"settings": self.key, "basis": basis, "version": __version__, "failures": found.failures}
-        documents = {
+        summary: dict[str, Any] = {
+            "settings": self.key,
+            "basis": basis,
+            "version": __version__,
+            "failures": found.failures,
+        }
+        summary |= {"revision": revision, "crowded": sum(outcome.crowded for outcome in found.outcomes)}
+        parts = {
+            "settings": self.settings,  # a copy, from which a damaged original is restored
             "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},
             "frames": found.outcomes,
             "trails": _pack(trails),
@@ -173,19 +210,46 @@ class Results:
             "rejected": _pack(detection for detection in found.detections if detection.trail.rejected_by),
         }
         with (
-            atomic.replacing(self._step_path(shard, name), self.store.path) as scratch,
+            atomic.replacing(self.step_path(shard, name), self.store.path) as scratch,
             zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
         ):
-            for part, document in documents.items():
+            for part, document in parts.items():
                 archive.writestr(f"{part}.json", json.dumps(document, default=_plain))
 
-    def _step_path(self, shard: int, name: str) -> Path:
+    def step_path(self, shard: int, name: str) -> Path:
+        """The file of a step."""
         return self.path / f"{shard:05d}.{name}.zip"
 
 
 def result_names(store: Store) -> list[str]:
-    """The names of a store's sets of results."""
-    return sorted(entry.name for entry in store.path.glob("results/*") if entry.is_dir())
+    """The names of a store's sets of results. A folder that cannot be one, or holds nothing of one, is not."""
+    folders = (entry for entry in store.path.glob("results/*") if entry.is_dir() and _NAME.fullmatch(entry.name))
+    return sorted(folder.name for folder in folders if any(map(_is_ours, folder.iterdir())))
+
+
+def stray_folders(store: Store) -> list[str]:
+    """The other folders beside the sets of results, but for hidden ones."""
+    names = {entry.name for entry in store.path.glob("results/[!.]*") if entry.is_dir()}
+    return sorted(names.difference(result_names(store)))
+
+
+def step_files(folder: Path) -> list[Path]:
+    """The files of a set's finished steps."""
+    return sorted(path for path in folder.iterdir() if path.name != METADATA and _is_ours(path))
+
+
+def is_whole(step_file: Path) -> bool:
+    """Whether every part of a step can be read."""
+    return all(_read_part(step_file, name) is not None for name in _PARTS)
+
+
+def settings_of(step_file: Path) -> tuple[str, dict[str, Any] | None]:
+    """The digest of the settings that a step began from, and their copy, which format 1 did not keep."""
+    return (_read_part(step_file, "summary") or {}).get("settings", ""), _read_part(step_file, "settings")
+
+
+def _is_ours(path: Path) -> bool:
+    return path.name == METADATA or bool(re.fullmatch(rf"\d+\.({'|'.join(STEPS)})\.zip", path.name))
 
 
 def digest(value: Any) -> str:
@@ -199,7 +263,7 @@ def _read_part(path: Path, name: str) -> Any:
             return json.loads(archive.read(f"{name}.json"))
     except PermissionError:
         raise
-    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    except Exception:  # zipfile fails in many ways
         return None
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
@@ -12,9 +12,14 @@ from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.user_paths import quoted, user_path
+from lfda_stream.core.wording import count, shard_list
+from lfda_stream.store import documents
+from lfda_stream.store.documents import METADATA, Damaged
 
-FORMAT: Final = 1
-METADATA: Final = "zarr.json"
+FORMAT: Final = 2
+PARTS: Final = ("plan", "shards", "results")
+FORMAT_KEY: Final = "lfda_stream_format"
+_NUMBERED = re.compile(r"(\d{5}|[1-9]\d{5})(\.\w+\.zip)?", re.ASCII)  # a shard's plan, folder or results
 StrPath = str | os.PathLike[str]
 
 
@@ -28,6 +33,7 @@ class ShardPlan:
     codec: str
     twins: list[int] = field(default_factory=list)  # earlier shards with a file of the same name as one of these
     retries: list[str] = field(default_factory=list)  # those of `paths` that an earlier shard has too
+    stamp: str = ""  # that of its summary, once it is ingested, which tells a lost shard from one that is still to do
 
 
 @dataclass(kw_only=True)
@@ -41,8 +47,11 @@ class ShardSummary:
     files: list[list[int]] = field(default_factory=list)  # size, mtime and CRC-32 of each planned file that was read
     failures: list[Failure] = field(default_factory=list)
     warnings: dict[str, list[str]] = field(default_factory=dict)  # the files that each one concerns
-    without_image: int = 0  # FITS files that hold no sky
+    without_image: int = 0  # FITS files that hold no image
+    without_sky: int = 0  # those whose images are all weights, masks or the like
     repeats: int = 0  # frames that the store held already
+    repeated: dict[str, list[str]] = field(default_factory=dict)  # their ids, by file; format 1 did not note them
+    has_spare: bool = False
 
     @property
     def frames(self) -> int:
@@ -61,41 +70,84 @@ class Store:
         """An existing store, or an `InputError` that says what `path` is instead."""
         store = cls(user_path(path).absolute())
         if not store.path.exists():
-            raise InputError(
-                f"There is no store at {path}. Make one with `lfda-stream ingest INPUT -o {quoted(path)}`."
-            )
+            remedy = f"Make one with `lfda-stream ingest INPUT -o {quoted(path)}`."
+            raise InputError(f"There is no store at {path}. {remedy}")
         try:
-            version = int(read_attributes(store.path)["lfda_stream_format"])
+            store._check_format()
         except PermissionError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from error
-        except (OSError, ValueError, KeyError, TypeError):
-            remedy = "Give a store that `lfda-stream ingest` made or, to make one, a new or empty folder."
-            raise InputError(f"{path} is not an lfda-stream store. {remedy}", "not a store") from None
-        if version > FORMAT:
-            message = f"{path} has store format {version}, newer than this lfda-stream's {FORMAT}. Upgrade lfda-stream."
-            raise InputError(message, "newer store")
         return store
 
     @classmethod
     def create(cls, path: StrPath) -> "Store":
-        """The store at `path`, made if there is nothing there or an empty folder."""
+        """The store at `path`, ready to be written to, and made if there is nothing there or an empty folder."""
         store = cls(user_path(path).absolute())
         if not store.path.exists():
             store.path.mkdir(parents=True, exist_ok=True)
         if store.path.is_dir() and all(entry.name.startswith(atomic.SCRATCH_PREFIX) for entry in store.path.iterdir()):
-            store.write_attributes(store.path, {"lfda_stream_format": FORMAT})
-        store = cls.open(path)
-        for part in ("plan", "shards", "results"):
-            if not (store.path / part / METADATA).exists():
-                (store.path / part).mkdir(exist_ok=True)
-                store.write_attributes(store.path / part, {})
-        return store
+            store.write_root()
+        return cls.open(path).upgraded()
+
+    def upgraded(self) -> "Store":
+        """This store, marked with today's format before anything is added. What it holds stays as it is."""
+        for part in PARTS:
+            if not (self.path / part / METADATA).exists():
+                (self.path / part).mkdir(exist_ok=True)
+                self.write_attributes(self.path / part, {})
+        if self._root()[0] < FORMAT:
+            self.write_root(len(self.shards()))
+        return self
+
+    def write_root(self, shards: int = 0) -> None:
+        """Note the format, and how many shards there are at least, so that the loss of the last one shows."""
+        self.write_attributes(self.path, {FORMAT_KEY: FORMAT, "shards": shards})
+
+    def _root(self) -> tuple[int, int]:
+        with documents.reading(self.path, self.path) as attributes:
+            version, shards = attributes.pop(FORMAT_KEY), attributes.pop("shards", 0)
+            if version < 1 or attributes:
+                raise ValueError("no format has these attributes")
+            return version, shards
+
+    def _check_format(self) -> None:
+        if (version := self._claimed_format()) > FORMAT:
+            message = (
+                f"{self.path} has store format {version}, newer than this lfda-stream's {FORMAT}. Upgrade lfda-stream."
+            )
+            if not self._is_miswritten():
+                raise InputError(message, "newer store")
+            raise Damaged(
+                self.path, self.path / METADATA, f"claims store format {version}, newer than its checksum does"
+            )
+        try:
+            self._root()
+        except Damaged:
+            if version or all((self.path / part / METADATA).is_file() for part in PARTS):
+                raise
+            remedy = "Give a store that `lfda-stream ingest` made or, to make one, a new or empty folder."
+            raise InputError(f"{self.path} is not an lfda-stream store. {remedy}", "not a store") from None
+
+    def _unchecked_root(self) -> dict[str, Any]:
+        """A later format may keep its attributes in another way, so this trusts nothing but their place."""
+        try:
+            return dict(json.loads((self.path / METADATA).read_bytes())["attributes"])
+        except PermissionError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            return {}
+
+    def _claimed_format(self) -> int:
+        version = self._unchecked_root().get(FORMAT_KEY)
+        return version if isinstance(version, int) else 0
+
+    def _is_miswritten(self) -> bool:
+        """Whether the checksum is that of today's format, so that the claim of another is a flipped bit."""
+        attributes = self._unchecked_root()
+        return attributes.pop(documents.CHECKSUM, None) == documents.checksum(attributes | {FORMAT_KEY: FORMAT})
 
     def write_attributes(self, group: Path, attributes: dict[str, Any]) -> None:
         """Make the folder `group` a Zarr group with these attributes, at one stroke."""
-        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        with atomic.replacing(group / METADATA, self.path) as scratch:
-            scratch.write_text(json.dumps(document, allow_nan=False, default=vars))
+        atomic.write_bytes(group / METADATA, documents.encode(attributes), self.path)
 
     def add_group(self, group: Path, attributes: dict[str, Any]) -> bool:
         """Create a group, unless it exists. Of several processes that try, one gets True."""
@@ -107,42 +159,71 @@ class Store:
         """The folder of a finished shard."""
         return self.path / "shards" / f"{shard:05d}"
 
-    def _plan_path(self, shard: int) -> Path:
+    def plan_path(self, shard: int) -> Path:
+        """The group that holds a shard's plan."""
         return self.path / "plan" / f"{shard:05d}"
 
     def shards(self) -> range:
-        """The numbers of all planned shards."""
-        numbers = [int(entry.name) for entry in self.path.glob("plan/*") if entry.name.isdecimal()]
-        return range(max(numbers, default=-1) + 1)
+        """The numbers of all planned shards. Every part of the store is a witness, as any of them may be lost."""
+        entries = (entry for pattern in ("plan/*", "shards/*", "results/*/*.zip") for entry in self.path.glob(pattern))
+        numbers = [int(match[1]) for entry in entries if (match := _NUMBERED.fullmatch(entry.name))]
+        return range(max(max(numbers, default=-1) + 1, self._root()[1]))
 
     def check_shard(self, shard: int) -> None:
         """Refuse a number that is not in the plan."""
-        if not self._plan_path(shard).is_dir():
+        if not self.plan_path(shard).is_dir() and shard not in self.shards():
             known = f"Its shards are 0 to {self.shards()[-1]}" if self.shards() else "It has none yet"
             raise InputError(f"{self.path} has no shard {shard}. {known}.")
 
     def plan(self, shard: int) -> ShardPlan:
         """One shard's part of the plan."""
-        with _parsing(self._plan_path(shard), "Restore it from a copy, or ingest into a new store."):
-            return ShardPlan(**read_attributes(self._plan_path(shard)))
+        with documents.reading(self.path, self.plan_path(shard)) as attributes:
+            return ShardPlan(**attributes)
+
+    def replace_plan(self, shard: int, plan: ShardPlan) -> None:
+        """Write the plan of a shard that has its number already."""
+        self.plan_path(shard).mkdir(parents=True, exist_ok=True)
+        self.write_attributes(self.plan_path(shard), vars(plan))
 
     def add_plan(self, shard: int, plan: ShardPlan) -> bool:
         """Plan a new shard. False if another process has just taken its number."""
-        return self.add_group(self._plan_path(shard), vars(plan))
+        return self.add_group(self.plan_path(shard), vars(plan))
 
     def is_ingested(self, shard: int) -> bool:
         """Whether every file of the shard has an outcome."""
         return self.shard_path(shard).is_dir()
 
+    def is_lost(self, shard: int) -> bool:
+        """Whether a shard was ingested once, and its folder is gone."""
+        if self.is_ingested(shard):
+            return False
+        with contextlib.suppress(Damaged):
+            if self.plan(shard).stamp:
+                return True
+        return any(self.path.glob(f"results/*/{shard:05d}.search.zip"))
+
     def summary(self, shard: int) -> ShardSummary | None:
         """The outcome of a shard's ingest; None if it is still to do."""
-        folder = self.shard_path(shard)
         if not self.is_ingested(shard):
             return None
-        with _parsing(folder, f"Remove {folder} and run `lfda-stream ingest -o {quoted(self.path)}`."):
-            values = read_attributes(folder)
+        with documents.reading(self.path, self.shard_path(shard)) as values:
             values["failures"] = [Failure(**failure) for failure in values["failures"]]
             return ShardSummary(**values)
+
+    def has_gaps(self) -> bool:
+        """Whether any shard is absent, other than last ones that are only planned so far."""
+        absent = [shard for shard in self.shards() if not self.is_ingested(shard)]
+        return bool(absent) and (absent[0] + len(absent) < len(self.shards()) or any(map(self.is_lost, absent)))
+
+    def absent(self) -> str:
+        """Which shards have no frames to give, and what to do, in words; empty if all have."""
+        shards = self.shards()
+        if not (absent := [shard for shard in shards if not self.is_ingested(shard)]):
+            return ""
+        which = f"{len(absent):,} of {count(len(shards), 'shard')} ({shard_list(absent)})"
+        if any(map(self.is_lost, absent)):
+            return f"{which} lost or not ingested. Run `lfda-stream verify {quoted(self.path)} --repair`"
+        return f"{which} not ingested. Run `lfda-stream ingest -o {quoted(self.path)}`"
 
     def staging(self, shard: int) -> contextlib.AbstractContextManager[Path]:
         """A private folder in which to build a shard."""
@@ -151,17 +232,3 @@ class Store:
     def sweep(self) -> None:
         """Remove the half-built work of killed processes."""
         atomic.sweep(self.path, lambda label: label.isdecimal() and self.is_ingested(int(label)))
-
-
-def read_attributes(group: Path) -> dict[str, Any]:
-    """The attributes of a Zarr group."""
-    return json.loads((group / METADATA).read_bytes())["attributes"]
-
-
-@contextlib.contextmanager
-def _parsing(group: Path, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        message = f"The store is damaged: {group / METADATA} is missing or unreadable. {remedy}"
-        raise InputError(message, "damaged store") from error

@@ -1,10 +1,8 @@
 """Reading the frames of a finished shard."""
 
 import dataclasses
-import hashlib
 import json
-import re
-import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Final
@@ -15,22 +13,23 @@ from numpy.typing import NDArray
 
 from lfda_stream.core.arrays import Mask
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import printable
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
 from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.readers.fits_stream import plain_name
-from lfda_stream.store import chunks
-from lfda_stream.store.chunks import Grid
-from lfda_stream.store.root import METADATA, Store, read_attributes
+from lfda_stream.store import chunks, documents, originals
+from lfda_stream.store.chunks import CODECS, Grid
+from lfda_stream.store.documents import Damaged
+from lfda_stream.store.root import Store
 
 OBJECTS_IN_CHUNK: Final = 1024
 PACK: Final = "c.0.0.0"
+_GROUP_KEYS: Final = {"dtype", "codec", "mask_params", "keep", "dropped"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Group:
     """The frames of one shape in one shard."""
 
+    store: Store
     path: Path
     frames: int
     dtype: str  # one that holds the pixels of every frame exactly
@@ -66,18 +65,47 @@ class StoredFrame:
 
     def read_image(self) -> NDArray[Any]:
         """The pixels, from the frame's FITS file if the store has dropped them."""
-        grid = Grid.of_pixels(self.info.shape, self.group.dtype, self.group.codec)
         try:
-            return chunks.read_image(self.image_path, grid).astype(self.dtype, copy=False)
-        except InputError:
-            if self.image_path.exists() or not _is_thinned(self.group.path):
+            return chunks.read_image(self.image_path, self.image_grid).astype(self.dtype, copy=False)
+        except Damaged:
+            if not self.is_dropped():
                 raise
-        return self._read_original()
+        try:
+            return self.read_original()
+        except InputError as error:
+            message = f"The pixels of {self.frame_id} were dropped by --keep trails, and {error}"
+            raise InputError(message, error.cause) from error
+
+    def read_original(self) -> NDArray[Any]:
+        """The pixels, from the frame's FITS file or a copy of it that the store knows."""
+        return originals.read_pixels(self.group.store, self.shard, self.info, self.frame_id)[1]
+
+    def is_dropped(self) -> bool:
+        """Whether the pixels are absent on purpose."""
+        return not self.image_path.exists() and self.index in dropped_indices(self.group)
 
     def read_mask(self) -> Mask:
         """The mask of the ingest."""
-        grid = Grid.of_pixels(self.info.shape, np.uint8)
-        return self._unpack("mask", grid, grid.size)
+        return self.pack_grid("mask").decode(self.packed("mask"))
+
+    @property
+    def image_grid(self) -> Grid:
+        """The chunks of the pixels."""
+        return Grid.of_pixels(self.info.shape, self.group.dtype, self.group.codec)
+
+    def pack_grid(self, name: str) -> Grid:
+        """The chunks of this frame's part of the ``mask`` or the ``objects``."""
+        return Grid.of_pixels(self.info.shape, np.uint8) if name == "mask" else objects_grid(self.objects)
+
+    def pack_slots(self, name: str) -> int:
+        """How many chunks a frame of this group can have in that pack."""
+        return (self.pack_grid(name) if name == "mask" else objects_grid(self.group.most_objects)).size
+
+    def packed(self, name: str) -> Iterator[bytes]:
+        """This frame's verified chunks in that pack."""
+        if count := self.pack_grid(name).size:
+            slots = self.group.frames, self.pack_slots(name)
+            yield from chunks.read_pack(self.group.path / name / PACK, slots, self.index, count)
 
     @property
     def image_path(self) -> Path:
@@ -85,38 +113,7 @@ class StoredFrame:
         return image_path(self.group.path, self.index)
 
     def _read_objects(self) -> Objects:
-        if not self.objects:
-            return np.empty((0, len(OBJECT_COLUMNS)), np.float32)
-        return self._unpack("objects", objects_grid(self.objects), objects_grid(self.group.most_objects).size)
-
-    def _unpack(self, name: str, grid: Grid, slots: int) -> NDArray[Any]:
-        pack = self.group.path / name / PACK
-        return grid.decode(chunks.read_pack(pack, (self.group.frames, slots), self.index, grid.size))
-
-    def _read_original(self) -> NDArray[Any]:
-        from lfda_stream.readers.frames import read_image
-
-        dropped = f"The pixels of {self.frame_id} were dropped by --keep trails, and"
-        try:
-            image = read_image(self.info.path, self.info.hdu, self.info.plane)
-        except InputError as error:
-            raise InputError(f"{dropped} its file is gone: {error}", "pixels gone") from error
-        if frame_id(self.info, image) != self.frame_id:
-            raise InputError(f"{dropped} {self.info.path} has changed since. Put the old file back.", "pixels gone")
-        return image
-
-
-def frame_id(info: FrameInfo, image: NDArray[Any]) -> str:
-    """A name made of the frame's content and its file's name: the same in every store, wherever the file lies."""
-    name = printable(plain_name(info.source))
-    content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ravel(image).data)])
-    return f"{id_stem(name)}_{hashlib.blake2b(content.encode(), digest_size=6).hexdigest()}"
-
-
-def id_stem(file_name: str) -> str:
-    """How the ids of a file's frames begin. It is safe in file names, pages, scripts and spreadsheets."""
-    stem = printable(plain_name(file_name)).rsplit(".", 1)[0]
-    return re.sub(r"[^A-Za-z0-9.-]+", "_", stem).strip("_.-")[:100] or "frame"
+        return self.pack_grid("objects").decode(self.packed("objects"))
 
 
 def image_path(group: Path, index: int) -> Path:
@@ -133,7 +130,7 @@ def read_shard(store: Store, shard: int, *, headers: bool = True) -> list[Stored
     """The frames of a shard, in the order of its files; none if it is not ingested. No pixels are read."""
     summary = store.summary(shard)
     groups = [store.shard_path(shard) / name for name in summary.groups] if summary else []
-    ordered = dict(item for group in groups for item in _read_group(group, shard, headers))
+    ordered = dict(item for group in groups for item in _read_group(store, group, shard, headers))
     return [ordered[position] for position in sorted(ordered)]
 
 
@@ -142,25 +139,32 @@ def stored_ids(store: Store, shards: list[int]) -> set[str]:
     return {frame.frame_id for shard in shards for frame in read_shard(store, shard, headers=False)}
 
 
-def drop_pixels(store: Store, frames: list[StoredFrame]) -> None:
-    """Remove the pixels of these frames. Their groups say so first, which tells a dropped chunk from a lost one."""
-    for group in {frame.group.path for frame in frames}:
-        store.write_attributes(group, _group_attributes(group) | {"keep": "trails"})
-    for frame in frames:
-        frame.image_path.unlink(missing_ok=True)
+def listed_ids(shard: Path) -> set[str]:
+    """The ids in a shard's folder, from their own arrays alone."""
+    return {identity for pixels in shard.glob("*/image") for identity in _read_strings(pixels.with_name("frame_id"))}
 
 
-def _read_group(path: Path, shard: int, headers: bool) -> list[tuple[int, StoredFrame]]:
+def dropped_indices(group: Group) -> set[int]:
+    """The frames whose pixels ``--keep trails`` has dropped. Format 1 noted only that it had dropped some."""
+    with documents.reading(group.store.path, group.path) as attributes:
+        return set(attributes.get("dropped", range(group.frames))) if attributes.get("keep") == "trails" else set()
+
+
+def _read_group(store: Store, path: Path, shard: int, headers: bool) -> list[tuple[int, StoredFrame]]:
     records = [json.loads(record) for record in _read_strings(path / "record")]
-    attributes = _group_attributes(path)
-    group = Group(
-        path=path,
-        frames=len(records),
-        dtype=attributes["dtype"],
-        codec=attributes["codec"],
-        most_objects=max(record["objects"] for record in records),
-        mask_params=MaskParams(**json.loads(attributes["mask_params"])),
-    )
+    with documents.reading(store.path, path) as attributes:
+        group = Group(
+            store=store,
+            path=path,
+            frames=len(records),
+            dtype=attributes["dtype"],
+            codec=attributes["codec"],
+            most_objects=max(record["objects"] for record in records),
+            mask_params=MaskParams(**json.loads(attributes["mask_params"])),
+        )
+        widest = np.result_type(*{record["dtype"] for record in records}).name
+        if group.dtype != widest or group.codec not in CODECS or not attributes.keys() <= _GROUP_KEYS:
+            raise ValueError("no writer gave these attributes")  # those of format 1 have no checksum to say so
     all_cards = _read_strings(path / "header") if headers else [""] * len(records)
     frames = []
     for index, (record, header) in enumerate(zip(records, all_cards, strict=True)):
@@ -171,14 +175,3 @@ def _read_group(path: Path, shard: int, headers: bool) -> list[tuple[int, Stored
 
 def _read_strings(array: Path) -> list[str]:
     return list(numcodecs.VLenUTF8().decode(numcodecs.Zstd().decode(chunks.read_chunk(array / "c.0"))))
-
-
-def _group_attributes(group: Path) -> dict[str, Any]:
-    try:
-        return read_attributes(group)
-    except (OSError, ValueError, KeyError) as error:
-        raise chunks.damaged(group / METADATA, "is missing or unreadable") from error
-
-
-def _is_thinned(group: Path) -> bool:
-    return _group_attributes(group).get("keep") == "trails"

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from lfda_stream.core import atomic
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
-from lfda_stream.store import chunks
+from lfda_stream.store import chunks, documents
 from lfda_stream.store.chunks import Grid, Pack
+from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import PACK, frame_id, image_path, objects_grid
+from lfda_stream.store.shard import PACK, image_path, objects_grid
+from lfda_stream.store.spare import write_spare
 
 _CHECKSUM: Any = {"name": "crc32c"}
 _ZSTD: Any = {"name": "zstd", "configuration": {"level": 3, "checksum": False}}
@@ -56,7 +58,7 @@ class ShardWriter:
     def __init__(self, store: Store, shard: int, plan: ShardPlan, stage: Path) -> None:
         self._store, self._shard, self._plan, self._stage = store, shard, plan, stage
         self._groups: dict[str, _GroupWriter] = {}
-        self._ids: list[str] = []
+        self.ids: list[str] = []
         self._times: list[float] = []
         self.inbox = stage / "inbox"
         self.inbox.mkdir()
@@ -68,23 +70,30 @@ class ShardWriter:
             name += f"-{frame.dtype}"
         if name not in self._groups:
             self._groups[name] = _GroupWriter(self._stage / name, self._plan)
-        self._groups[name].add(frame, position=len(self._ids))
-        self._ids.append(frame.frame_id)
+        self._groups[name].add(frame, position=len(self.ids))
+        self.ids.append(frame.frame_id)
         self._times += [time for time in frame.info.window(0, frame.info.height - 1) if math.isfinite(time)]
 
-    def publish(self, summary: ShardSummary) -> None:
-        """Finish the shard. If another writer was first, its shard stands, and this one is dropped."""
+    def finish(self, summary: ShardSummary) -> None:
+        """Write all that is left to write, and complete `summary`."""
         for group in self._groups.values():
             self._store.write_attributes(group.path, group.finish())
-        content = json.dumps([self._ids, summary.masks, [group.objects for group in self._groups.values()]])
+        content = json.dumps([self.ids, summary.masks, [group.objects for group in self._groups.values()]])
         summary.stamp = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
+        summary.has_spare = True
         self._store.write_attributes(self._stage, vars(summary))
+        self._plan = dataclasses.replace(self._plan, stamp=summary.stamp)
+        write_spare(self._stage, documents.encode(vars(self._plan)))
         for unused in self.inbox.iterdir():  # this also fails if the stage was swept away and zarr made it anew
             unused.unlink()
         self.inbox.rmdir()
-        atomic.publish(self._stage, self._store.shard_path(self._shard))
+
+    def publish(self) -> None:
+        """Put the finished shard in its place. If another writer was first, its shard stands."""
+        if atomic.publish(self._stage, self._store.shard_path(self._shard)):
+            self._store.replace_plan(self._shard, self._plan)
 
 
 class _GroupWriter:

@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from click.testing import CliRunner
 
 import lfda_stream
 from lfda_stream.cli import cli
+from tests.commands import lfda, small_sky, write_image
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -91,3 +93,12 @@ def test_a_notebook_is_clean_keeps_to_the_public_api_and_draws(demo, path, monke
     outputs = [output for cell in nbclient.execute(notebook, cwd=folder).cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
+
+
+def test_a_second_demo_keeps_what_the_user_added(demo, tmp_path):
+    folder = shutil.copytree(demo[0] / "demo", tmp_path / "demo")
+    mine = write_image(tmp_path / "mine.fits", small_sky(1, trail=True).image)
+    lfda("ingest", mine, "-o", folder / "sky.zarr")
+    mine.unlink()
+    assert "found 5 of 5 trails, and gave 0 other rows" in lfda("demo", folder, "-j", 2).stdout
+    assert lfda_stream.open_store(folder / "sky.zarr", shape=(128, 512)).image.max() > 0

@@ -10,6 +10,7 @@ from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.events.prediction import Leads, follow_threshold, is_new_piece
 from lfda_stream.events.sdss_crossings import sdss_frames_crossed
 from lfda_stream.instruments.sdss import SdssName
+from lfda_stream.scene.scene import Scene
 from lfda_stream.search.path_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
@@ -90,7 +91,7 @@ def test_two_hundred_paths_through_empty_frames_add_at_most_one_row():
         threshold = follow_threshold(path_trials(10, 3.5), PARAMS)
         for left, right in rng.uniform(0, 399, (20, 2)):
             found = measure_path(
-                image, None, (0, left), (599, right), Params(), slack_px=10, fwhm_px=3.5, min_snr=threshold
+                Scene(image), (0, left), (599, right), Params(), slack_px=10, fwhm_px=3.5, min_snr=threshold
             )
             rows += bool(found and not found.rejected_by)
     assert rows <= 1

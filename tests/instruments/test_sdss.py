@@ -115,7 +115,9 @@ def test_where_a_photoobj_is_found(tmp_path, monkeypatch):
 @pytest.mark.parametrize("hdus", [[], [fits.BinTableHDU.from_columns([fits.Column("ROWC", "5E")])]])
 def test_an_empty_photoobj_leaves_the_sources_to_the_image(frame_path, hdus):
     write_hdus(frame_path.with_name(PHOTOOBJ), *hdus)
-    assert read(frame_path)[0].info.mask_kind == "image"
+    [frame] = read(frame_path)
+    assert frame.info.mask_kind == "image"
+    assert "photoObj is empty" in frame.info.warnings
 
 
 def test_an_unreadable_photoobj_fails_the_frame_until_it_is_mended(frame_path):

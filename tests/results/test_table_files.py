@@ -4,12 +4,13 @@ import re
 import sys
 
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 
 from lfda_stream.results.table_columns import FRAME_COLUMNS, TRAIL_COLUMNS
 from tests.commands import lfda, rows, searched, small_sky, write_frames, write_image
 
-ODD_NAMES = ["=1+1.fits", '-2,"3"\n.fits', "étoile {x}.fits", "\x1b[2J.fits"]
+ODD_NAMES = ["=1+1.fits", '-2,"3"\n.fits', "étoile {x}.fits", "\x1b[2J.fits", "a\u2028b\x85.fits"]
 
 
 @pytest.fixture(scope="module")
@@ -30,14 +31,32 @@ def test_no_cell_of_a_csv_is_a_formula(store):
         assert not any(re.match(r"[=+@]|-[^\d]", cell) for row in table for cell in row.values())
 
 
-def test_a_table_replaces_a_table_but_never_an_image(store, tmp_path):
-    image = write_image(tmp_path / "image.fits", small_sky(1).image)
-    before = image.read_bytes()
-    assert "holds an image" in lfda("trails", store, "-o", image, status=2).stderr
-    assert image.read_bytes() == before
+@pytest.mark.parametrize("kind", ["image", "cut image", "catalogue", "our table, edited"])
+def test_a_users_fits_file_is_replaced_only_on_request(store, tmp_path, kind):
+    path = write_image(tmp_path / "mine.fits", small_sky(1).image)
+    if kind == "cut image":
+        path.write_bytes(path.read_bytes()[:5000])
+    elif kind == "catalogue":
+        Table({"ra": [1.0], "dec": [2.0]}).write(path, overwrite=True)
+    elif kind != "image":
+        lfda("trails", store, "-o", path, "--overwrite")
+        with fits.open(path, "update") as hdus:
+            hdus[1].data["snr"][0] = 1
+    before = path.read_bytes()
+    commands = [[command, store, "-o", path] for command in ("trails", "frames", "crossed", "detect", "completeness")]
+    for words in [*commands, ["pbs", store, "-o", tmp_path / "jobs", "--table", path]]:
+        assert "--overwrite" in lfda(*words, status=2).stderr
+    assert path.read_bytes() == before
+    lfda("trails", store, "-o", path, "--overwrite")
+    lfda("frames", store, "-o", path)
+    assert "outcome" in Table.read(path).colnames
+
+
+def test_no_name_breaks_a_line_or_reaches_the_terminal(store, tmp_path):
     for command in ("trails", "frames"):
-        lfda(command, store, "-o", tmp_path / "table.fits")
-    assert "outcome" in Table.read(tmp_path / "table.fits").colnames
+        assert not re.search("[\x1b\u2028\x85]", lfda(command, store).stdout)
+        lfda(command, store, "-o", tmp_path / "table.ecsv")
+        assert r"a\u2028b\x85.fits" in Table.read(tmp_path / "table.ecsv")["source"]
 
 
 def test_unknown_values_are_empty(store):

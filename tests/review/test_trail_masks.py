@@ -70,3 +70,11 @@ def test_a_name_that_no_header_can_hold_is_escaped(command, tmp_path):
     command("masks", tmp_path / "sky.zarr", "-o", tmp_path / "$HOME[1]+2")
     [path] = (tmp_path / "$HOME[1]+2").iterdir()
     assert fits.getval(path, "SOURCE") == rf"\u661f'\n{'x' * 90}.fits"
+
+
+def test_a_pipelines_own_mask_is_replaced_only_on_request(store, command, tmp_path):
+    fits.writeto(theirs := tmp_path / f"{METEOR}.mask.fits", np.full((400, 600), 7, np.uint8))
+    assert "--overwrite" in command("masks", store, "-o", tmp_path, status=2).stderr
+    assert (list(tmp_path.iterdir()), fits.getdata(theirs).max()) == ([theirs], 7)
+    command("masks", store, "-o", tmp_path, "--overwrite")
+    assert fits.getdata(theirs).max() == 1

@@ -96,3 +96,9 @@ def test_the_limit_on_candidates_is_kept_and_reported():
     assert (len(found.trails), found.crowded) == (3, True)
     found = search_image(sky.image, None, Params())
     assert (len(found.trails), found.crowded) == (10, False)
+
+
+@pytest.mark.parametrize("arguments", [([[1, 2], [3]],), ([[1, 2], [3, 4]], [[0, 0], [0]])])
+def test_a_ragged_list_is_named(arguments):
+    with pytest.raises(InputError, match="rows differ in length"):
+        find_trails(*arguments)

@@ -6,6 +6,8 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.params.param_spec import parameter
 
 METHODS = ("full", "paper")
+# The defaults that earlier releases had otherwise. Results that were made with them go on with today's.
+FORMER_DEFAULTS: dict[str, dict[str, float]] = {"1.0.0": {}}
 
 
 def check_method(method: str) -> None:

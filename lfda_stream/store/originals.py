@@ -1,0 +1,78 @@
+"""The FITS files behind stored frames: where they are now, and whether they are what they were."""
+
+import functools
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Final
+
+from numpy.typing import NDArray
+
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.readers.fits_stream import plain_name
+from lfda_stream.store.documents import Damaged
+from lfda_stream.store.frame_ids import frame_id
+from lfda_stream.store.root import Store
+
+PIXELS_GONE: Final = "pixels gone"
+
+
+def fingerprint(path: Path) -> list[int]:
+    """A file's size, time of change and CRC-32."""
+    status, checksum = path.stat(), 0
+    with path.open("rb") as file:
+        while piece := file.read(2**20):
+            checksum = zlib.crc32(piece, checksum)
+    return [status.st_size, status.st_mtime_ns, checksum]
+
+
+def is_unchanged(path: Path, stored: list[int]) -> bool:
+    """Whether a file can be read to its end, and has the size and checksum of a stored fingerprint."""
+    try:
+        return path.is_file() and fingerprint(path)[::2] == stored[::2]
+    except OSError:
+        return False
+
+
+def shared_name(path: str) -> str:
+    """What the packed and unpacked copies of one file share, wherever they lie."""
+    return plain_name(path.rpartition("/")[2])
+
+
+def read_pixels(store: Store, shard: int, info: FrameInfo, identity: str) -> tuple[str, NDArray[Any]]:
+    """The first of a frame's files that still holds its very pixels, and those. `info` needs its header."""
+    from lfda_stream.readers.frames import read_image
+
+    faults = []
+    for path in _places(store, shard, info.path):
+        try:
+            image = read_image(path, info.hdu, info.plane)
+        except InputError as error:
+            faults.append(f"its file is gone: {error} If it has moved, ingest it from its new place.")
+            continue
+        if frame_id(info, image) == identity:
+            return path, image
+        faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
+    raise InputError(faults[0], PIXELS_GONE)
+
+
+def _places(store: Store, shard: int, path: str) -> Iterator[str]:
+    """Where the file was, and then each file of its name that was ingested with it or after it, the latest first."""
+    yield path
+    copies = _files_by_name(store, shard, len(store.shards()), (store.path / "plan").stat().st_mtime_ns)
+    yield from (copy for copy in reversed(copies.get(shared_name(path), [])) if copy != path)
+
+
+@functools.lru_cache(maxsize=2)
+def _files_by_name(store: Store, shard: int, shards: int, version: int) -> dict[str, list[str]]:
+    files = defaultdict(list)
+    for other in range(shard, shards):
+        try:
+            plan = store.plan(other)
+        except Damaged:
+            continue  # `status` and `verify` name it
+        for path in plan.paths if other == shard or shard in plan.twins else ():
+            files[shared_name(path)].append(path)
+    return files

@@ -1,0 +1,159 @@
+"""Checking a store, and mending it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.wording import count
+from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
+from lfda_stream.results.caveats import detect_command
+from lfda_stream.results.following import pending_leads
+from lfda_stream.results.gather import Searches
+from lfda_stream.store.documents import DAMAGED, Damaged
+from lfda_stream.store.inspection import Damage, Inspection, inspect_rest, inspect_shard
+from lfda_stream.store.originals import PIXELS_GONE
+from lfda_stream.store.repair import keep_spare, repair_rest, repair_shard
+from lfda_stream.store.result_sets import Results, result_names
+from lfda_stream.store.root import Store, StrPath
+
+
+@dataclass
+class VerifySummary:
+    """What a check found. ``print`` it for the summary that the command shows.
+
+    Attributes
+    ----------
+    frames : int
+        The frames that were checked.
+    repaired : list of str
+        A line for each file that was damaged and is now sound, with its frames.
+    failures : list of Failure
+        The damage that stands, with a failure for each frame that cannot be read.
+    """
+
+    frames: int = 0
+    repaired: list[str] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        state = f"{count(len(self.failures), 'fault')} found" if self.failures else "the store is sound"
+        return "\n".join([*self.repaired, f"Checked {count(self.frames, 'frame')}: {state}.", *self.notes])
+
+
+def verify_store(
+    store: StrPath, *, repair: bool = False, jobs: int | None = None, progress: Progress = no_progress
+) -> VerifySummary:
+    """Check every file of a store, and on request mend what can be mended.
+
+    Parameters
+    ----------
+    store : path
+    repair : bool
+        Restore labels and masks from each shard's spare, and pixels from their FITS files. What cannot be had again
+        is left as it is, and the other frames stay usable. Run nothing else on the store meanwhile.
+    jobs, progress : optional
+        As for `detect_store`.
+
+    Returns
+    -------
+    VerifySummary
+    """
+    jobs, summary = count_jobs(jobs), VerifySummary()
+    try:
+        opened = Store.open(store)
+    except Damaged as error:
+        if not repair:
+            summary.failures.append(Failure.from_error(str(error.path), error))
+            return summary
+        Store(error.store).write_root()
+        summary.repaired.append(f"Repaired {error.path}.")
+        opened = Store.open(store)
+    _verify_rest(opened, repair, summary)
+    _verify_shards(opened, repair, summary, jobs, progress)
+    if summary.failures and not repair:
+        summary.notes.append(f"`lfda-stream verify {quoted(opened.path)} --repair` mends what can be had again.")
+    else:
+        summary.notes += _next_steps(opened)
+    return summary
+
+
+@dataclass(frozen=True)
+class _ShardTask:
+    store: Store
+    shard: int
+
+    @property
+    def path(self) -> str:
+        return str(self.store.shard_path(self.shard))
+
+
+def _inspect(task: _ShardTask) -> Inspection:
+    return inspect_shard(task.store, task.shard)
+
+
+def _verify_rest(store: Store, repair: bool, summary: VerifySummary) -> None:
+    before = after = inspect_rest(store)
+    if repair:
+        summary.notes += repair_rest(store.upgraded(), before)
+        store.write_root(len(store.shards()))
+        after = inspect_rest(store)
+    _account(before, after, repair, summary)
+
+
+def _verify_shards(store: Store, repair: bool, summary: VerifySummary, jobs: int, progress: Progress) -> None:
+    tasks = [_ShardTask(store, shard) for shard in store.shards()]
+    inspections = list(counted(run_tasks(_inspect, tasks, jobs), ticker(progress, "Checking, by shard", len(tasks))))
+    for shard, before in enumerate(inspections):
+        if isinstance(before, Failure):
+            summary.failures.append(before)
+            continue
+        if repair and before.damage:
+            summary.notes += repair_shard(store, shard, before, jobs)
+        if repair:
+            keep_spare(store, shard)
+        _account(before, inspect_shard(store, shard) if repair and before.damage else before, repair, summary)
+
+
+def _account(before: Inspection, after: Inspection, tried: bool, summary: VerifySummary) -> None:
+    summary.frames += after.frames
+    for path, damage in before.damage.items():
+        if path not in after.damage:
+            frames = "".join(f"\n  {frame.info.source} ({frame.frame_id})" for frame in damage.frames)
+            summary.repaired.append(
+                f"{'Set aside' if not path.exists() else 'Repaired'} {path}, which {damage.fault}.{frames}"
+            )
+    for path, damage in after.damage.items():
+        summary.failures += _failures(path, damage, tried)
+    for frame_id, fate in after.out_of_reach.items():
+        remedy = "Put the old file back, or ingest it from its new place."
+        message = f"The pixels of {frame_id} were dropped by --keep trails, and {fate}. {remedy}"
+        summary.failures.append(Failure(frame_id, PIXELS_GONE, message))
+
+
+def _failures(path: Path, damage: Damage, tried: bool) -> Iterator[Failure]:
+    remedy = " Restore it from a backup, or put the FITS files back and repair again." if tried else ""
+    if not damage.frames:
+        yield Failure(str(path), DAMAGED, f"{path} {damage.fault}.{remedy}")
+    for frame in damage.frames:
+        if tried:
+            remedy = f" Put {frame.info.path} back as it was, or ingest it from its new place, and repair again."
+        message = f"{frame.info.source} ({frame.frame_id}) is damaged: {path} {damage.fault}.{remedy}"
+        yield Failure(frame.info.path, DAMAGED, message)
+
+
+def _next_steps(store: Store) -> Iterator[str]:
+    if absent := store.absent():
+        yield f"{absent}."
+    for name in result_names(store):
+        try:
+            results = Results.open(store, name)
+            searches = Searches.read(results)
+            unfinished = searches.unsearched or any(step.failures for step in searches.steps.values())
+            if unfinished or pending_leads(results):
+                yield f"The results '{name}' are not finished. Run `{detect_command(results)}`."
+        except InputError:
+            continue  # it is among the failures
