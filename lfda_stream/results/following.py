@@ -117,16 +117,18 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
 
 
 def _measure_paths(task: _PathTask) -> list[Detection]:
+    from lfda_stream.scene.cleaning import cleaned
     from lfda_stream.scene.scene import Scene
     from lfda_stream.search.path_search import measure_path, path_trials
+    from lfda_stream.vetting.context import Context
 
     frame, events = task.frame.load(task.params.mask), task.params.events
-    scene = Scene(frame.image, frame.mask)
+    context = Context(cleaned(Scene(frame.image, frame.mask)))
     candidates: list[Trail] = []
     for path in task.paths:
         min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px), events)
         limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr}
-        trail = measure_path(scene, path.start, path.end, task.params, **limits)
+        trail = measure_path(context, path.start, path.end, task.params, **limits)
         known = task.known + [other for other in candidates if not other.rejected_by]
         if trail and prediction.is_new_piece(trail, path, frame.info, known, events):
             candidates.append(trail)

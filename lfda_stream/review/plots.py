@@ -20,9 +20,9 @@ def completeness_figure(completeness: xr.Dataset) -> Figure:
     axes, peaks = figure.subplots(), completeness.peak.values
     for fwhm_px, length_px in itertools.product(completeness.fwhm_px.values, completeness.length_px.values):
         curve = completeness.sel(fwhm_px=fwhm_px, length_px=length_px)
-        bars = [abs(curve.share - curve.low), abs(curve.high - curve.share)]
+        bars = [abs(curve.share - curve.low).values, abs(curve.high - curve.share).values]
         label = f"FWHM {fwhm_px:g} px, " + ("edge to edge" if math.isinf(length_px) else f"{length_px:g} px long")
-        axes.errorbar(peaks, curve.share, bars, marker="o", markersize=4, capsize=2, label=label)
+        axes.errorbar(peaks, curve.share.values, bars, marker="o", markersize=4, capsize=2, label=label)
     axes.set(xscale="log", ylim=(-0.03, 1.03), xlabel="peak brightness, in sigma of one pixel", ylabel="recovered")
     axes.set_title(f"Completeness of the {completeness.method} method, with 68% intervals")
     axes.set_xticks(peaks, [f"{peak:g}" for peak in peaks])

@@ -6,11 +6,12 @@ import numpy as np
 from lfda_stream.core.arrays import INVALID, Flags, Image, Mask
 from lfda_stream.core.lazy import lazy
 from lfda_stream.scene import background
+from lfda_stream.scene.blobs import Blobs, find_blobs
 from lfda_stream.scene.layers import PATCH_MARGIN, Layer, build_layers, patches, renew_layers
 from lfda_stream.scene.seeing import measure_seeing
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.sources import Sources, find_sources
-from lfda_stream.scene.strip import Strip, gather, to_bins
+from lfda_stream.scene.strip import Strip, gather, sample
 from lfda_stream.scene.tiles import Tile, corner
 
 MIN_SIDE_PX = 32  # a smaller image has no room for a trail and the sky beside it
@@ -39,6 +40,11 @@ class Scene:
     def shape(self) -> tuple[int, ...]:
         return self.image.shape
 
+    @property
+    def per_sigma(self) -> float:
+        """What turns a difference within `image` into units of the noise."""
+        return 1 / self._unit
+
     @lazy
     def _binned(self) -> tuple[Image, Flags]:
         return background.bin_pixels(self.image, self.mask, self.level, self._unit)
@@ -58,6 +64,11 @@ class Scene:
         kernel = np.ones((5, 5), np.uint8)
         padding = (cv2.morphologyEx(binned, cv2.MORPH_GRADIENT, kernel) == 0) & (binned < 10)  # not saturation
         return valid & (cv2.dilate(padding.view(np.uint8), np.ones((7, 7), np.uint8)) == 0)
+
+    @lazy
+    def filled(self) -> Image:
+        """`binned`, with each bin that is not valid made like those around it."""
+        return background.fill_gaps(self.binned, self.valid)
 
     @lazy
     def seeing_px(self) -> float:
@@ -82,6 +93,10 @@ class Scene:
         return find_sources(self.flat, self.valid, 0.5, deep=True)
 
     @lazy
+    def blobs(self) -> Blobs:
+        return find_blobs(self.flat, self.valid, self.image)
+
+    @lazy
     def usable(self) -> Flags:
         """The bins free of sources. Trails are taken out as they are found."""
         return self.valid & ~self.sources.footprint(self.flat.shape)
@@ -95,14 +110,12 @@ class Scene:
         touched = [patch for patch in patches(self.flat.shape) if any(_passes(line, patch) for line in lines)]
         renew_layers(self.layers, self.flat, self.usable, touched, self.threads)
 
-    def strip(self, segment: Segment, reach_px: float, along_px: float, across_px: float) -> Strip:
-        """The unbinned pixels, with the sky but for a steep trend, in units of their noise."""
-        weight = self.layers[0].weight
+    def strip(self, segment: Segment, weight: Image, reach_px: float, along_px: float, across_px: float) -> Strip:
+        """The unbinned pixels, with the sky but for a steep trend, in units of their noise. `weight` is by bins."""
         raw = gather(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
         light = (raw.light - self.level * raw.weight) / self._unit
         if (trend := self._flattened[1]) is not None:
-            centres = to_bins(segment.start + (raw.along[:, None] + 1j * raw.across) * segment.direction, 2)
-            light -= raw.weight * _interpolate(trend, centres)
+            light -= raw.weight * sample(trend, 2, segment.point(raw.along[:, None], raw.across))
         return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
     def in_sigma(self, tile: Tile) -> Image:
@@ -114,12 +127,6 @@ class Scene:
         above = background.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
         np.subtract(pixels, above, out=above)
         return np.multiply(above, np.float32(1 / self._unit), out=above)
-
-
-def _interpolate(image: Image, points: Image) -> Image:
-    from scipy.ndimage import map_coordinates
-
-    return map_coordinates(image, [points.imag, points.real], order=1, mode="nearest")
 
 
 def _passes(line: Segment, patch: Tile) -> bool:

@@ -92,7 +92,8 @@ def gather(
     shape = (cells_along, 2 * math.ceil(reach_px / across_px) + 1)
     light, total, moment = np.zeros(shape), np.zeros(shape), np.zeros(shape[1])
     start = to_bins(segment.start, step)
-    _gather(value, weight, start, segment.direction, along_px / step, across_px / step, light, total, moment)
+    cell = along_px / step, across_px / step
+    _gather(value, weight, start, segment.direction, float(segment.bow / across_px), *cell, light, total, moment)
     return Strip(light, total, moment * across_px, along_px, across_px)
 
 
@@ -111,6 +112,7 @@ def _gather(
     weight: Image,
     start: complex,
     direction: complex,
+    bow: float,
     along: float,
     across: float,
     light: Image,
@@ -120,19 +122,24 @@ def _gather(
     shift = 0 if weight.shape == value.shape else 1
     rows, columns = light.shape
     du, dt = direction.real / along, -direction.imag / across
-    end_y, reach = start.imag + rows * along * direction.imag, columns * across / 2 + 1
+    end_y, reach = start.imag + rows * along * direction.imag, (columns / 2 + abs(bow)) * across + 1
     top, bottom = int(min(start.imag, end_y) - reach), int(max(start.imag, end_y) + reach)
     for y in range(max(top, 0), min(bottom + 1, weight.shape[0] << shift)):
         origin = (complex(0, y) - start) * direction.conjugate()
         u0, t0 = origin.real / along, origin.imag / across + columns / 2
         first, last = _row_span(0.0, (weight.shape[1] << shift) - 1.0, u0, du, 0.0, rows)
-        first, last = _row_span(first, last, t0, dt, 0.0, columns)
+        first, last = _row_span(first, last, t0, dt, min(bow, 0.0), columns + max(bow, 0.0))
         if first > last:
             continue
         for x in range(math.ceil(first), int(last) + 1):
             w = weight[y >> shift, x >> shift]
             if w > 0:
                 t = t0 + dt * x
+                if bow:  # in cells
+                    share = (u0 + du * x) / rows
+                    t -= 4 * bow * share * (1 - share)
+                    if not 0 <= t < columns:
+                        continue
                 row, column = min(int(u0 + du * x), rows - 1), min(int(t), columns - 1)
                 light[row, column] += w * np.float64(value[y, x])
                 total[row, column] += w
@@ -141,28 +148,58 @@ def _gather(
 
 def erase(image: Image, step: int, segment: Segment, low_px: float, high_px: float) -> None:
     """Zero the bins between two distances across a segment."""
-    corners = np.array([segment.point(u, t) for u, t in ((0, low_px), (0, high_px))])
-    corners = np.concatenate([corners, corners[::-1] + segment.end - segment.start])
-    corners = to_bins(corners, step)
-    cv2.fillConvexPoly(image, np.rint(corners.view(float).reshape(4, 2) * 16).astype(np.int32), (0,), shift=4)
+    along = np.linspace(0, segment.length, 33 if segment.bow else 2)
+    outline = to_bins(np.concatenate([segment.point(along, low_px), segment.point(along[::-1], high_px)]), step)
+    corners = np.rint(outline.view(float).reshape(-1, 2) * 16).astype(np.int32)
+    if segment.bow:
+        cv2.fillPoly(image, [corners], (0,), shift=4)
+    else:
+        cv2.fillConvexPoly(image, corners, (0,), shift=4)
 
 
 def subtract(image: Image, step: int, segment: Segment, distances_px: Vector, profile: Vector) -> None:
     """Subtract a profile, the same on both sides, from the bins along a segment."""
     start, reach = to_bins(segment.start, step), distances_px[-1] / step
     table = np.interp(np.arange(0, 4 * reach + 2) / 4, distances_px / step, profile)
-    _subtract(image, start, segment.direction, segment.length / step, reach, table)
+    _subtract(image, start, segment.direction, segment.length / step, float(segment.bow / step), reach, table)
 
 
 @njit(cache=True, nogil=True)
-def _subtract(image: Image, start: complex, direction: complex, length: float, reach: float, table: Vector) -> None:
+def _subtract(
+    image: Image, start: complex, direction: complex, length: float, bow: float, reach: float, table: Vector
+) -> None:
     for y in range(image.shape[0]):
         origin = (complex(0, y) - start) * direction.conjugate()
         first, last = _row_span(0.0, image.shape[1] - 1.0, origin.real, direction.real, 0.0, length)
-        first, last = _row_span(first, last, origin.imag, -direction.imag, -reach, reach)
+        first, last = _row_span(first, last, origin.imag, -direction.imag, min(bow, 0.0) - reach, max(bow, 0.0) + reach)
         if first <= last:
             for x in range(math.ceil(first), int(last) + 1):
-                image[y, x] -= table[int(4 * abs(origin.imag - direction.imag * x) + 0.5)]
+                share = (origin.real + direction.real * x) / length
+                distance = abs(origin.imag - direction.imag * x - 4 * bow * share * (1 - share))
+                if distance <= reach:
+                    image[y, x] -= table[int(4 * distance + 0.5)]
+
+
+def sample(image: Image, step: int, points: Any) -> Image:
+    """An image binned by `step`, interpolated at pixel positions. Beyond its edge it goes on as it is there."""
+    bins = to_bins(np.asarray(points, complex), step)
+    return _sample(image, bins.ravel()).reshape(bins.shape)
+
+
+@njit(cache=True, nogil=True)
+def _sample(image: Image, points: Vector) -> Vector:
+    # scipy's map_coordinates spends longer on setting up than on the few thousand points that it is asked for.
+    values = np.empty(points.size)
+    height, width = image.shape
+    for index in range(points.size):
+        x = min(points[index].real, width - 1.0) if points[index].real > 0 else 0.0
+        y = min(points[index].imag, height - 1.0) if points[index].imag > 0 else 0.0
+        left, top = int(x), int(y)
+        right, bottom = min(left + 1, width - 1), min(top + 1, height - 1)
+        upper = image[top, left] + (x - left) * (image[top, right] - image[top, left])
+        lower = image[bottom, left] + (x - left) * (image[bottom, right] - image[bottom, left])
+        values[index] = upper + (y - top) * (lower - upper)
+    return values
 
 
 def to_bins(points: Any, step: int) -> Any:

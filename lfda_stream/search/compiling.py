@@ -1,7 +1,13 @@
 """Compiling the search's kernels once, before the workers start."""
 
+from typing import TYPE_CHECKING
+
 from lfda_stream.core import kernel_cache
 from lfda_stream.core.workers import Progress
+
+if TYPE_CHECKING:
+    from lfda_stream.vetting.decision import Verdict
+    from lfda_stream.vetting.evidence import Seen
 
 _COMPILING = "Compiling the search (once, about 30 s)"
 
@@ -16,12 +22,25 @@ def compile_once(progress: Progress) -> None:
 
 
 def warm_up() -> None:
-    """Compile every kernel, or load it from the cache, by searching a small image with a star and a trail."""
+    """Compile every kernel, or load it from the cache, by searching a small image with a star and some trails."""
     import numpy as np
 
-    from lfda_stream.search.array_search import find_trails
+    from lfda_stream.core.params import Params
+    from lfda_stream.search.array_search import scene_of
+    from lfda_stream.search.image_search import search_scene
 
     y, x = np.mgrid[:200, :200]
     star = 50 * np.exp(-((x - 50) ** 2 + (y - 150) ** 2) / 5)
     trail = 50 * np.exp(-((x - y) ** 2) / 9)
-    find_trails(np.random.default_rng(0).normal(size=x.shape) + star + trail)
+    flashes = 50 * np.exp(-((x % 25 - 12) ** 2 + (y - 20) ** 2) / 5)
+    faint = 0.8 * np.exp(-((x + 2 * y - 400) ** 2) / 25)
+    image = np.random.default_rng(0).normal(size=x.shape) + star + trail + flashes + faint
+    search_scene(scene_of(image, None), Params(), judge=_weigh_everything)
+
+
+def _weigh_everything(seen: "Seen") -> "Verdict":
+    from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict
+
+    for look_alike in LOOK_ALIKES:
+        look_alike(seen)
+    return Verdict(1.0, "")

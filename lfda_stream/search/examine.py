@@ -1,33 +1,41 @@
 """Take proposed lines one by one: lock on, measure, vet, and remove what has been explained."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.layers import Layer
+from lfda_stream.scene.plain_layers import PlainLayers
 from lfda_stream.scene.removal import mask_line, subtract_wings
-from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import erase
 from lfda_stream.search.faint_pass import seed_snr, seeds
+from lfda_stream.trails.cross_section import lit_band
 from lfda_stream.trails.measure import Measurement, measure
-from lfda_stream.trails.to_trail import to_trail
+from lfda_stream.trails.shape import Shape
+from lfda_stream.trails.shape_track import track_of
 from lfda_stream.trails.track import WIDTHS_IN_BINS, Track, best_layer, grow, lock_on
 from lfda_stream.trails.trail import Trail
-from lfda_stream.vetting.remnants import is_remnant
-from lfda_stream.vetting.vet import is_band, vet
+from lfda_stream.vetting.context import Context
+from lfda_stream.vetting.decision import Judge, decide
+from lfda_stream.vetting.vet import vetted
 
 # Peaks, in sigma a pixel. A trail above the first upsets the local sky beside it; above the second it has wings too.
 DISTURBING_PEAK, WINGED_PEAK = 2.0, 20.0
 MAX_ROUNDS = 4
 SEED_COST = 0.25  # the share of a candidate's time that a seed takes if it leads nowhere
+PLAIN_LOOK_ALIKE_COST, PLAIN_TRAIL_COST = 0.5, 0.05  # of the shapes' own allowance
+MIN_FAINT_PX = 48.0  # a shorter line among masked sources is a blob; a shorter streak is plain to see, or lost
 
 
 class Examiner:
     """The candidates of one scene so far. `allowance` bounds their number, and so the time."""
 
-    def __init__(self, scene: Scene, params: FaintParams, allowance: float) -> None:
-        self.scene, self.params, self.allowance = scene, params, allowance
+    def __init__(self, context: Context, params: FaintParams, allowance: float, judge: Judge = decide) -> None:
+        self.context, self.scene, self.params, self.judge = context, context.scene, params, judge
+        self.allowance = self._shape_allowance = allowance
+        self.crowded = False  # something was left unexamined
         self.candidates: list[Trail] = []
+        self.plain: PlainLayers | None = None
         self._wide_look_alikes: list[Track] = []
         self._disturbing: list[Segment] = []  # bright lines that the layers were made with
 
@@ -47,23 +55,30 @@ class Examiner:
 
     def examine(self, track: Track, found_by: str) -> bool:
         """Add the candidate on a line, if it is significant, and take its light out of the scene."""
-        marginal_band = track.snr < self.params.min_snr and is_band(track, track.segment.axis_drift)
-        if track.snr < seed_snr(self.params) or marginal_band:
+        if track.snr < seed_snr(self.params) or (track.snr < self.params.min_snr and _follows_axis(track)):
             return False
         track = self.follow_up(track)
-        # What has shrunk to a blob is no line at all, and not worth the time of a measurement.
-        is_line = track.snr >= self.params.min_snr and track.segment.length >= 0.6 * self.params.min_length_px
-        measured = measure(self.scene, track) if is_line else None
-        if measured is None:
+        is_line = track.snr >= self.params.min_snr and track.segment.length >= max(
+            MIN_FAINT_PX, 0.6 * self.params.min_length_px
+        )
+        if not (is_line and self._add(track, found_by)):
             _dim(track.layer, track.segment, track.fwhm_px)
             return False
-        trail = to_trail(self.scene, track, measured, found_by)
-        explained = any(is_remnant(trail, earlier) for earlier in self.candidates)
-        verdict = "remnant" if explained else vet(self.scene, track, measured, self.params)
-        self.candidates.append(replace(trail, rejected_by=verdict))
         self.allowance -= 1 - SEED_COST
-        self._remove(track, measured, verdict)
         return True
+
+    def examine_shapes(self, shapes: Sequence[Shape]) -> None:
+        """Add a candidate for each shape that no earlier one explains."""
+        assert self.plain is not None
+        for shape in shapes:
+            if any(_explains(earlier, shape) for earlier in self.candidates):
+                continue
+            if self._shape_allowance <= 0:
+                self.crowded = True
+                return
+            track = track_of(shape, self.layers, self.plain)
+            if track and track.snr >= self.params.min_snr and self._add(track, "shape"):
+                self._shape_allowance -= PLAIN_LOOK_ALIKE_COST if self.candidates[-1].rejected_by else PLAIN_TRAIL_COST
 
     def run_faint_pass(self) -> None:
         """Search, and search again whenever something bright has been taken out."""
@@ -73,6 +88,7 @@ class Examiner:
             previous = None
             for layer, seed, snr in seeds(self.layers, self.params, self.scene.threads):
                 if self.allowance <= 0:
+                    self.crowded = True
                     return
                 in_doubt = layer is not self.layers[0] or snr < 4 * seed_snr(self.params)
                 if self._disturbing and in_doubt and rounds_left:
@@ -85,16 +101,28 @@ class Examiner:
             if not self._disturbing:
                 return
 
+    def _add(self, track: Track, found_by: str) -> bool:
+        if self.context.is_trailed_star(track.segment, track.fwhm_px) or not (measured := measure(self.scene, track)):
+            return False
+        self.candidates.append(
+            vetted(self.context, track, measured, found_by, self.params, self.candidates, self.judge)
+        )
+        self._remove(track, measured, self.candidates[-1].rejected_by)
+        return True
+
     def _remove(self, track: Track, measured: Measurement, verdict: str) -> None:
         if verdict:
             # Its measured shape may mean nothing. Finer layers keep their light: a thin trail may cross a ghost.
             mask_line(self.scene, track.segment, track.fwhm_px, track.layer.step)
-            if track.layer is not self.layers[0]:
+            if track.layer.step > self.layers[0].step:
                 self._wide_look_alikes.append(track)
             if verdict == "bleed" and measured.peak > WINGED_PEAK:
                 self._disturbing.append(track.segment)
             return
         mask_line(self.scene, measured.segment, measured.fwhm_px, 0)
+        if self.plain:
+            profile = measured.cut.smoothed(measured.fwhm_px)
+            self.plain.erase(measured.segment, *lit_band(measured.cut.offsets, profile, measured.fwhm_px, dark=0.5))
         if measured.peak > DISTURBING_PEAK:
             self._disturbing.append(measured.segment)
         if measured.peak > WINGED_PEAK:
@@ -110,3 +138,18 @@ class Examiner:
 def _dim(layer: Layer, line: Segment, reach_px: float) -> None:
     """Stop a line from giving further seeds, but leave its pixels for others to be measured on."""
     erase(layer.score, layer.step, line, -reach_px, reach_px)
+
+
+def _explains(earlier: Trail, shape: Shape) -> bool:
+    """A look-alike explains only what the same pass made of it: among masks, a streak can pass for scraps."""
+    if earlier.rejected_by and (earlier.found_by != "shape" or earlier.fwhm_px > 2 * shape.fwhm_px):
+        return False
+    line, other = shape.segment, earlier.line
+    if abs(other.local(line.point(line.length / 2)).imag) > earlier.fwhm_px + shape.fwhm_px:
+        return False
+    return line.share_within(other, max(earlier.fwhm_px, shape.fwhm_px) / 2 + 1.5) >= 0.7
+
+
+def _follows_axis(track: Track) -> bool:
+    """Whether it is as near to a row or a column as the electronics' many faint bands are."""
+    return track.segment.axis_drift < 0.5 + 5 * track.fwhm_px / track.snr

@@ -20,6 +20,7 @@ from lfda_stream.search import radon
 # Binning, the transform's stepped lines and its fixed lengths each cost a trail a tenth or so of its S/N.
 SEED_SHARE = 0.75
 PROFILE = np.array([0.13, 0.6, 1.0, 0.6, 0.13], np.float32)  # a trail about 2.3 bins wide
+SHORTEST_PX = 80  # shorter sums would mostly give seeds of noise, and a shorter trail still shows in these
 TILE_OVERLAP = 64  # bins
 
 
@@ -95,7 +96,9 @@ def seeds(layers: list[Layer], params: FaintParams, threads: int) -> Iterator[tu
 
 
 def _layer_peaks(layer: Layer, params: FaintParams, threads: int) -> Vector:
-    search = partial(_tile_peaks, layer.score, seed_snr(params), max(32, int(params.min_length_px / layer.step)))
+    search = partial(
+        _tile_peaks, layer.score, seed_snr(params), max(32, int(max(params.min_length_px, SHORTEST_PX) / layer.step))
+    )
     peaks = np.concatenate(map_tiles(search, tiles(layer.score.shape, radon.MAX_ROWS, TILE_OVERLAP), threads))
     return peaks[np.argsort(-peaks[:, 0], kind="stable")]
 

@@ -16,6 +16,7 @@ class Findings:
     seeing_px: float = math.nan  # FWHM of the stars; NaN where there are too few
     unmasked_px: int = 0  # pixels that the search could use
     crowded: bool = False  # the limit on candidates was reached, so a faint trail may have been passed over
+    trailed_stars: bool = False  # the mount trailed or doubled them, so a short trail in their direction is lost
 
     @property
     def trails(self) -> list[Trail]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,17 +10,21 @@ import numpy as np
 from lfda_stream.core.arrays import IMAGE_SOURCE, Image, Mask
 from lfda_stream.core.params import Params
 from lfda_stream.core.params.search_params import check_method
+from lfda_stream.scene.cleaning import cleaned
 from lfda_stream.scene.scene import MIN_SIDE_PX, Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.tiles import Tile, corner, map_tiles, tiles
 from lfda_stream.search.examine import Examiner
 from lfda_stream.search.findings import Findings
 from lfda_stream.search.paper_passes import PaperPass, paper_passes
+from lfda_stream.search.shape_pass import ShapePass
 from lfda_stream.trails.measure import measure
 from lfda_stream.trails.pieces import join_pieces
-from lfda_stream.trails.to_trail import ends_of, line_of, to_trail
+from lfda_stream.trails.to_trail import ends_of, to_trail
 from lfda_stream.trails.track import Track, lock_on
 from lfda_stream.trails.trail import Trail
+from lfda_stream.vetting.context import Context
+from lfda_stream.vetting.decision import Judge, decide
 from lfda_stream.vetting.remnants import reject_other_arms
 
 TILE_PX, TILE_OVERLAP_PX = 2200, 128
@@ -39,26 +44,57 @@ def search_image(
     return search_scene(Scene(image, mask, threads), params, method=method, nanomaggies=nanomaggies)
 
 
-def search_scene(scene: Scene, params: Params, *, method: str = "full", nanomaggies: bool = False) -> Findings:
-    """As `search_image`. What is found is taken out of the scene."""
+def search_scene(
+    scene: Scene, params: Params, *, method: str = "full", nanomaggies: bool = False, judge: Judge = decide
+) -> Findings:
+    """As `search_image`. What is found is taken out of the scene. Only the fit of the decision has another `judge`."""
     check_method(method)
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
-    parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
-    examiner = Examiner(scene, params.faint, params.faint.max_candidates * len(parts))
+    if method == "paper":
+        trails = _measure_paper_lines(
+            Examiner(Context(scene), params.faint, 0), _paper_lines(scene, params, nanomaggies)
+        )
+        return Findings(
+            tuple(trails), "", scene.noise, scene.seeing_px, int(scene.mask.size - np.count_nonzero(scene.mask))
+        )
+    return replace(_search_in_full(cleaned(scene), params, nanomaggies, judge), noise=scene.noise)
+
+
+def _search_in_full(scene: Scene, params: Params, nanomaggies: bool, judge: Judge) -> Findings:
+    if skipped := reason_to_skip(scene):
+        return Findings(skipped=skipped)
+    lines, unmasked_px = _paper_lines(scene, params, nanomaggies), 4 * int(np.count_nonzero(scene.usable))
+    context = Context(scene)
+    allowance = params.faint.max_candidates * len(tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX))
+    examiner, shapes = Examiner(context, params.faint, allowance, judge), ShapePass(context, params.faint)
+    examiner.plain = shapes.layers
+    examiner.examine_shapes(shapes.strong)
+    for name, line, slack_px in lines:
+        if not _credit(examiner.candidates, name, line, slack_px):
+            examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
+    examiner.run_faint_pass()
+    examiner.examine_shapes(shapes.weak)
+    trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
+    return Findings(
+        tuple(trails), "", scene.noise, scene.seeing_px, unmasked_px, examiner.crowded, context.trailed_stars
+    )
+
+
+def _credit(candidates: list[Trail], name: str, line: Segment, slack_px: float) -> bool:
+    """Name a pass of the paper as the finder of the strongest trail that lies on its line, if there is one."""
+    for place, trail in enumerate(candidates):
+        if not trail.rejected_by and trail.line.share_within(line, slack_px) > 0.8:
+            candidates[place] = replace(trail, found_by=name)
+            return True
+    return False
+
+
+def _paper_lines(scene: Scene, params: Params, nanomaggies: bool) -> list[tuple[str, Segment, float]]:
     if not nanomaggies:
         _ = scene.flat  # once, before each thread would make it
-    lines = [line for line in map_tiles(partial(_paper_line, scene, params, nanomaggies), parts, scene.threads) if line]
-    if method == "paper":
-        trails = _measure_paper_lines(examiner, lines)
-        unmasked_px = scene.mask.size - np.count_nonzero(scene.mask)
-    else:
-        unmasked_px = 4 * np.count_nonzero(scene.usable)
-        for name, line, slack_px in lines:
-            examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
-        examiner.run_faint_pass()
-        trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
-    return Findings(tuple(trails), "", scene.noise, scene.seeing_px, int(unmasked_px), examiner.allowance <= 0)
+    parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
+    return [line for line in map_tiles(partial(_paper_line, scene, params, nanomaggies), parts, scene.threads) if line]
 
 
 def reason_to_skip(scene: Scene) -> str:
@@ -105,7 +141,7 @@ def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, flo
         middle = (track.segment.start + track.segment.end) / 2
         if any(_holds(trail, middle) for trail in trails):
             continue
-        if measured := measure(examiner.scene, track):
+        if measured := measure(examiner.scene, track, as_published=True):
             trails.append(to_trail(examiner.scene, track, measured, name))
         else:
             trails.append(
@@ -115,5 +151,5 @@ def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, flo
 
 
 def _holds(trail: Trail, point: complex) -> bool:
-    place = line_of(trail).local(point)
+    place = trail.line.local(point)
     return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px

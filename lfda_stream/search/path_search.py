@@ -1,15 +1,14 @@
 """Measure along a predicted path, where few lines are tried and so a fainter trail can be believed."""
 
-from dataclasses import replace
-
 from lfda_stream.core.params import Params
-from lfda_stream.scene.scene import MIN_SIDE_PX, Scene
+from lfda_stream.core.params.search_params import FaintParams
+from lfda_stream.scene.scene import MIN_SIDE_PX
 from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.measure import measure
-from lfda_stream.trails.to_trail import to_trail
 from lfda_stream.trails.track import WIDTHS_IN_BINS, grow, lock_on
 from lfda_stream.trails.trail import Trail
-from lfda_stream.vetting.vet import vet
+from lfda_stream.vetting.context import Context
+from lfda_stream.vetting.vet import vetted
 
 
 def path_trials(slack_px: float, fwhm_px: float) -> float:
@@ -22,7 +21,7 @@ def path_trials(slack_px: float, fwhm_px: float) -> float:
 
 
 def measure_path(
-    scene: Scene,
+    context: Context,
     start: tuple[float, float],
     end: tuple[float, float],
     params: Params,
@@ -32,6 +31,7 @@ def measure_path(
     min_snr: float,
 ) -> Trail | None:
     """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
+    scene = context.scene
     path = Segment(complex(*start), complex(*end)).clipped(scene.shape) if start != end else None
     if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return None
@@ -44,6 +44,4 @@ def measure_path(
     measured = measure(scene, track)
     if measured is None:
         return None
-    return to_trail(
-        scene, track, measured, "follow", vet(scene, track, measured, replace(params.faint, min_snr=min_snr))
-    )
+    return vetted(context, track, measured, "follow", params.faint, bonus_snr=max(FaintParams().min_snr - min_snr, 0))

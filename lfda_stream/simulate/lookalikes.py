@@ -9,18 +9,32 @@ from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.simulate.geometry import Point, heading, near_line, near_point
 
 
-def draw_spikes(image: Image, star: Point, *, angle_deg: float, level: float, reach: float, seeing_px: float) -> None:
-    """Four diffraction spikes, as wide as the seeing, that fall as r^-2 and have `level` at `reach`."""
+def draw_spikes(
+    image: Image,
+    star: Point,
+    *,
+    angle_deg: float,
+    level: float,
+    reach: float,
+    seeing_px: float,
+    vanes: int = 2,
+    slope: float = 2,
+) -> None:
+    """Two spikes for each vane, as wide as the seeing, that fall as r^-slope, to `level` at `reach`."""
     sigma = seeing_px / FWHM_PER_SIGMA
-    for angle in (angle_deg, angle_deg + 90):
+    for angle in angle_deg + 180 * np.arange(vanes) / vanes:
         pixels, along, across = near_line(image.shape, star, heading(angle), 5 * sigma)
-        image[pixels] += level * reach**2 / (along**2 + (5 * seeing_px) ** 2) * np.exp(-(across**2) / (2 * sigma**2))
+        image[pixels] += (
+            level
+            * (reach**2 / (along**2 + (5 * seeing_px) ** 2)) ** (slope / 2)
+            * np.exp(-(across**2) / (2 * sigma**2))
+        )
 
 
-def draw_bleed(image: Image, star: Point, *, length: float, level: float) -> None:
+def draw_bleed(image: Image, star: Point, *, length: float, level: float, width: float = 4.4) -> None:
     """Charge that overflowed along the columns: flat-topped, sharp-edged, and longest in the middle column."""
     view, dx, dy = near_point(image, (round(star[0]), star[1]), length / 2)
-    filled = np.abs(dy) < length / 2 * (1 - (dx / 2.2) ** 2)
+    filled = np.abs(dy) < length / 2 * (1 - (2 * dx / width) ** 2)
     view[filled] = np.maximum(view[filled], level)
 
 

@@ -11,6 +11,7 @@ from lfda_stream.core.arrays import Image
 from lfda_stream.instruments.sdss import FRAME_SHAPE
 from lfda_stream.simulate import lookalikes
 from lfda_stream.simulate.geometry import Point, Shape, heading, step
+from lfda_stream.simulate.shapes import add_shaped_trail, meteor_light
 from lfda_stream.simulate.stars_and_galaxies import Source, draw_source, random_galaxies, random_stars, star_flux
 from lfda_stream.simulate.streaks import TrueTrail, add_trail
 
@@ -46,6 +47,13 @@ class Sky:
         self.trails: tuple[TrueTrail, ...] = ()
         self.sources: tuple[Source, ...] = ()
 
+    @classmethod
+    def of(cls, image: Image, *, noise: float, seeing_px: float, seed: int = 0) -> Self:
+        """A real frame, to add things to."""
+        sky = cls((1, 1), seed=seed, noise=noise, seeing_px=seeing_px)
+        sky.shape, sky.image = image.shape, np.array(image, np.float32)
+        return sky
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Image:
         return np.array(self.image, dtype=dtype, copy=copy)
 
@@ -74,6 +82,29 @@ class Sky:
         sky.trails += (truth,)
         return sky
 
+    def with_shaped_trail(self, start: Point, end: Point, *, peak: float, **shape: Any) -> Self:
+        """Add a trail as `add_shaped_trail` does, by default as wide as the stars."""
+        sky = copy.copy(self)
+        shape = {"fwhm_px": self.seeing_px} | shape
+        sky.image, truth = add_shaped_trail(self.image, start, end, peak=peak * self.noise, **shape)
+        sky.trails += (truth,)
+        return sky
+
+    def with_fireball(self, start: Point, end: Point, *, peak: float = 1000, saturation: float = 300) -> Self:
+        """Add a meteor that brightens a hundredfold, flares, swells to three times its width, and saturates."""
+        length = math.dist(start, end)
+        light = meteor_light(length, rise=100, flares=(0.6,))
+        sky = self.with_shaped_trail(
+            start, end, peak=peak, light=light, swelling=lambda along: 1 + 2 * (along / length) ** 2, glare=0.01
+        )
+        return sky.changed(lambda image: np.minimum(image, saturation))
+
+    def changed(self, change: Callable[[Image], Image]) -> Self:
+        """Pass the whole image, in sigma, through a function such as those of `simulate.cameras`."""
+        sky = copy.copy(self)
+        sky.image = (change(self.image / np.float32(self.noise)) * self.noise).astype(np.float32)
+        return sky
+
     def with_sources(self, sources: Iterable[Source]) -> Self:
         """Add the given stars and galaxies, whose fluxes are in image units."""
         return self._copy()._add(sources)
@@ -89,24 +120,24 @@ class Sky:
         return sky._add(random_galaxies(sky._rng, self.shape, self._star_flux(1), count))
 
     def with_bright_star(
-        self, at: Point | None = None, *, spike_px: float = 400, angle_deg: float | None = None
+        self, at: Point | None = None, *, spike_px: float = 400, angle_deg: float | None = None, **vanes: Any
     ) -> Self:
         """Add a saturated star with a halo, and spikes that fade to half a sigma at `spike_px`. It may lie outside."""
         sky = self._copy()
         at = sky._point(at)
         # The spikes hold a fixed share of the light. In SDSS frames those of an 8 mag star reach about 300 px.
         sky._add([Source(*at, flux=self._star_flux(15 * spike_px**2))])
-        spikes = {"angle_deg": sky._angle(angle_deg), "reach": spike_px, "seeing_px": self.seeing_px}
-        lookalikes.draw_spikes(sky.image, at, level=0.5 * self.noise, **spikes)
+        spikes: dict[str, Any] = {"angle_deg": sky._angle(angle_deg), "reach": spike_px, "seeing_px": self.seeing_px}
+        lookalikes.draw_spikes(sky.image, at, level=0.5 * self.noise, **spikes, **vanes)
         np.minimum(sky.image, np.maximum(self.image, SATURATION * self.noise), out=sky.image)
         return sky
 
-    def with_bleed(self, at: Point | None = None, *, length_px: float = 300) -> Self:
+    def with_bleed(self, at: Point | None = None, *, length_px: float = 300, width_px: float = 4.4) -> Self:
         """Add a saturated star whose charge has bled along its columns."""
         sky = self._copy()
         at = sky._point(at)
         sky = sky.with_bright_star(at, spike_px=10 * math.sqrt(length_px))
-        lookalikes.draw_bleed(sky.image, at, length=length_px, level=SATURATION * self.noise)
+        lookalikes.draw_bleed(sky.image, at, length=length_px, width=width_px, level=SATURATION * self.noise)
         return sky
 
     def with_bad_column(
@@ -151,14 +182,21 @@ class Sky:
         return sky
 
     def with_edge_on_galaxy(
-        self, at: Point | None = None, *, length_px: float = 300, peak: float = 20, angle_deg: float | None = None
+        self,
+        at: Point | None = None,
+        *,
+        length_px: float = 300,
+        peak: float = 20,
+        angle_deg: float | None = None,
+        thinness: float = 1 / 12,
+        bulge: float = 1 / 20,
     ) -> Self:
-        """Add a thin disc, eight scale lengths long and a twelfth as thick, with a small bulge."""
+        """Add a thin disc, eight scale lengths long, with a bulge that has a share of its light."""
         sky = self._copy()
-        at, scale, thinness = sky._point(at), length_px / 8, 1 / 12
+        at, scale = sky._point(at), length_px / 8
         flux = peak * self.noise * 4 * math.pi * scale**2 * thinness
         disc = Source(*at, flux, scale, thinness, sky._angle(angle_deg))
-        return sky._add([disc, Source(*at, flux / 20, scale / 10, 0.7, disc.angle_deg)])
+        return sky._add([disc, Source(*at, flux * bulge, scale / 10, 0.7, disc.angle_deg)])
 
     def with_star_chain(
         self, at: Point | None = None, *, length_px: float = 400, count: int = 8, angle_deg: float | None = None

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.instruments.sdss import APERTURE_M, OBSTRUCTION_M
+from lfda_stream.scene.segment import Segment
 from lfda_stream.simulate.geometry import Point, Shape, near_line, span_inside, step
 from lfda_stream.simulate.stars_and_galaxies import WING_RADIUS_IN_FWHM, WING_SHARE
 from lfda_stream.trails.trail import Trail
@@ -28,6 +29,12 @@ class TrueTrail:
     peak: float
     fwhm_px: float
     flux: float
+    bow_px: float = 0.0
+
+    @property
+    def line(self) -> Segment:
+        """Its course, with points as x + iy."""
+        return Segment(complex(self.x1, self.y1), complex(self.x2, self.y2), self.bow_px)
 
     @property
     def length_px(self) -> float:
@@ -47,9 +54,7 @@ class TrueTrail:
 
     def _ends_of(self, found: Trail) -> list[Point]:
         """The ends of `found`, as distances along and across this trail."""
-        dx, dy = (self.x2 - self.x1) / self.length_px, (self.y2 - self.y1) / self.length_px
-        ends = [(found.x1 - self.x1, found.y1 - self.y1), (found.x2 - self.x1, found.y2 - self.y1)]
-        return [(x * dx + y * dy, y * dx - x * dy) for x, y in ends]
+        return [(end.real, end.imag) for end in map(self.line.local, (found.line.start, found.line.end))]
 
 
 def add_trail(

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.to_trail import line_of
 from lfda_stream.trails.trail import Curve, Trail
 
-MAX_BEND = math.radians(5)  # between neighbouring pieces of a trail that a wide-angle lens has bowed
+_MOST_DARK = 15  # a gap between two pieces, in lengths of the shorter
+MAX_BEND = math.radians(8)  # between neighbouring pieces of a trail that a wide-angle lens has bowed
 
 
 def join_pieces(candidates: list[Trail]) -> list[Trail]:
@@ -27,32 +27,46 @@ def join_pieces(candidates: list[Trail]) -> list[Trail]:
 
 
 def _continues(one: Trail, other: Trail) -> bool:
-    short, long = sorted((line_of(one), line_of(other)), key=lambda line: line.length)
+    short, long = sorted((one.line, other.line), key=lambda line: line.length)
     width = max(one.fwhm_px, other.fwhm_px)
-    if width > 2 * min(one.fwhm_px, other.fwhm_px):
+    inner, outer = sorted(
+        long.local(np.array([short.start, short.end])), key=lambda end: abs(end.real - long.length / 2)
+    )
+    gap = abs(inner.real - long.length / 2) - long.length / 2
+    touching = abs(gap) < max(0.3 * short.length, 3 * width)
+    if width > (4 if touching else 2) * min(one.fwhm_px, other.fwhm_px):  # a fireball swells
         return False
-    ends = long.local(np.array([short.start, short.end]))
-    inner, outer = sorted(ends, key=lambda end: abs(end.real - long.length / 2))
-    if max(abs(inner.imag), abs(outer.imag)) < width:
+    if max(abs(inner.imag), abs(outer.imag)) < width and gap < long.length:
+        return True
+    if gap > 0 and gap < _MOST_DARK * short.length and _on_one_line(one, other):
         return True
     # Two trails that cross at a shallow angle overlap; pieces meet end to end.
-    gap = abs(inner.real - long.length / 2) - long.length / 2
     bend = abs((short.direction / long.direction).imag)
-    return bool(abs(gap) < 0.3 * short.length and abs(inner.imag) < 1.5 * width + bend * abs(gap) and bend < MAX_BEND)
+    return bool(touching and abs(inner.imag) < 1.5 * width + bend * abs(gap) and bend < MAX_BEND)
+
+
+def _on_one_line(one: Trail, other: Trail) -> bool:
+    """Far apart, two streaks are one object's only if they line up to within the errors of their ends."""
+    ends = np.array([one.line.start, one.line.end, other.line.start, other.line.end])
+    errors = np.repeat([0.08 * trail.fwhm_px + 4 * trail.fwhm_px / trail.snr for trail in (one, other)], 2)
+    return bool((np.abs(Segment.through(ends).local(ends).imag) < errors).all())
 
 
 def _joined(pieces: list[Trail]) -> Trail:
-    """The chord between the outermost ends, with the shape of the strongest piece and the light of all."""
+    """The line or arc between the outermost ends, with the shape of the strongest piece and the light of all."""
     main = max(pieces, key=lambda piece: piece.snr)
     if len(pieces) == 1:
         return main
-    lines = [line_of(piece) for piece in pieces]
-    ends = sorted(
-        (end for line in lines for end in (line.start, line.end)), key=lambda end: line_of(main).local(end).real
-    )
-    chord = Segment(*sorted((ends[0], ends[-1]), key=lambda end: end.real))
+    lines = [piece.line for piece in pieces]
+    ends = sorted((end for line in lines for end in (line.start, line.end)), key=lambda end: main.line.local(end).real)
+    left, right = sorted((ends[0], ends[-1]), key=lambda end: end.real)
+    chord = Segment(left, right)
+    points = np.concatenate([line.sampled(9) for line in lines])
+    if np.abs(chord.local(points).imag).max() > main.fwhm_px / 2:
+        arc = Segment.through(points, bowed=True)
+        chord = replace(chord, bow=math.copysign(1, (arc.direction / chord.direction).real) * arc.bow)
     curves = [(line, piece.light_curve) for line, piece in zip(lines, pieces, strict=True) if piece.light_curve]
-    samples = [(chord.local(line.start + c.position * line.direction).real, c.value, c.error) for line, c in curves]
+    samples = [(chord.local(line.point(c.position)).real, c.value, c.error) for line, c in curves]
     position, value, error = np.concatenate(samples, axis=1)
     order = np.argsort(position)
     return replace(
@@ -61,6 +75,8 @@ def _joined(pieces: list[Trail]) -> Trail:
         y1=chord.start.imag,
         x2=chord.end.real,
         y2=chord.end.imag,
+        bow_px=chord.bow,
+        confidence=max(piece.confidence for piece in pieces),
         snr=math.hypot(*(piece.snr for piece in pieces)),
         flux=sum(piece.flux for piece in pieces),
         flags=tuple(dict.fromkeys([*(flag for piece in pieces for flag in piece.flags), "joined"])),

@@ -11,6 +11,7 @@ from lfda_stream.core.params.search_params import NOISE_FREE_SNR
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import significance
+from lfda_stream.trails.shape import Shape
 
 WIDTHS_IN_BINS = (1.4, 2.0, 2.9)  # a filter within a fifth of the right width loses under 1% of the S/N
 EDGE_PRIOR = 4.0  # the log of the odds that a trail leaves the frame, against its ending at one given place
@@ -26,6 +27,8 @@ class Track:
     fwhm_px: float
     snr: float
     peak: float
+    shape: Shape | None = None  # what outlined it, if it is plain to see
+    fine_weight: Image | None = None  # for measuring that, in place of the weight of the scene's finest layer
 
     def light_along(self, segment: Segment, along_px: float) -> tuple[Vector, Vector, Vector]:
         """Distance, weighted light and weight of cells along a piece of this line."""
@@ -126,9 +129,9 @@ def find_ends(track: Track, shape: tuple[int, ...]) -> Segment:
     for _ in range(2):
         level = light[first:last].sum() / max(weight[first:last].sum(), 1e-12)
         gain = level * (light - level / 2 * weight)  # the log-likelihood of a trail in each cell, against none
-        first, last = anchor - _reach(gain[:anchor][::-1]), anchor + 1 + _reach(gain[anchor + 1 :])
-    last = _extend(light, weight, first, last)
-    first = len(along) - _extend(light[::-1], weight[::-1], len(along) - last, len(along) - first)
+        first, last = anchor - reach_of(gain[:anchor][::-1]), anchor + 1 + reach_of(gain[anchor + 1 :])
+    last = extend(light, weight, first, last)
+    first = len(along) - extend(light[::-1], weight[::-1], len(along) - last, len(along) - first)
     cell = chord.length / len(along)
     return chord.between(first * cell, last * cell)
 
@@ -143,7 +146,7 @@ def _upper_level(light: Vector, weight: Vector) -> float:
     return float(levels[int(0.8 * (levels.size - 1))]) if levels.size else 0.0
 
 
-def _reach(gain: Vector) -> int:
+def reach_of(gain: Vector) -> int:
     """How many cells to take. An end hidden behind a source is put a little way into it."""
     total = np.concatenate([[0], np.cumsum(gain)])
     if total[-1] + EDGE_PRIOR >= total.max():
@@ -152,7 +155,7 @@ def _reach(gain: Vector) -> int:
     return int(ties[0] + min((ties[-1] - ties[0]) // 2, 8))
 
 
-def _extend(light: Vector, weight: Vector, first: int, last: int) -> int:
+def extend(light: Vector, weight: Vector, first: int, last: int) -> int:
     """Move the far end over further light that is significant and at least a fifth as bright as the end so far."""
     while last < light.size - 4:
         near = slice(max(first, last - 24), last)
@@ -167,5 +170,5 @@ def _extend(light: Vector, weight: Vector, first: int, last: int) -> int:
             break
         level = sums[best] / weights[best]
         last = beyond + best + 1
-        last += _reach(level * (light[last:] - level / 2 * weight[last:]))
+        last += reach_of(level * (light[last:] - level / 2 * weight[last:]))
     return last

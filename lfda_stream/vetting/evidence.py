@@ -1,86 +1,73 @@
-"""What the vetting looks at: a candidate's light, and what lies around it."""
+"""A candidate with its surroundings, and the numbers that tell of more than one kind of look-alike.
+
+Every number rises with the likeness to a look-alike, and none has a threshold: `decision` weighs them.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lfda_stream.core.arrays import Flags, Vector
-from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
+from lfda_stream.core.arrays import Vector
+from lfda_stream.core.lazy import lazy
 from lfda_stream.scene.background import ratio
-from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.strip import to_bins, to_pixels
-from lfda_stream.trails.measure import Measurement
+from lfda_stream.scene.strip import gaussian, sample, significance, to_pixels
+from lfda_stream.trails.measure import SHAPE_SNR, Measurement, shape_snr
 from lfda_stream.trails.track import Track
+from lfda_stream.vetting.context import Context
+from lfda_stream.vetting.flanks import Flanks
+from lfda_stream.vetting.light import Level, Light
 
-SPIKE_REACH_PX = 1000  # how far from its star a spike is sought
-DEFAULT_SEEING_PX = 2.0  # where there are no stars: what a well-sampled image has at least
-
-
-@dataclass(frozen=True)
-class Level:
-    """A brightness and its error."""
-
-    value: float
-    error: float
-
-    @property
-    def snr(self) -> float:
-        return self.value / self.error
-
-    def exceeds(self, other: Self, factor: float) -> bool:
-        """Whether it is over `factor` times the other, and brighter than it beyond doubt."""
-        return self.value > factor * other.value and self.value - other.value > 3 * math.hypot(self.error, other.error)
+Evidence = dict[str, float]
+BLUNTEST_DEFECT_PX = 4.5  # a wider seeing says no more about sharpness, and among few stars it may be the galaxies'
 
 
-def running_median(values: Vector) -> Vector:
-    return np.sort(sliding_window_view(np.pad(values, 3, mode="edge"), 7))[:, 3]
+class Seen:
+    """Distances count from the start of the measured line, and brightness is in units of a pixel's noise."""
 
-
-class Evidence:
-    """A candidate with its surroundings. Distances along it count from the track's start."""
-
-    def __init__(self, scene: Scene, track: Track, measured: Measurement, params: FaintParams) -> None:
-        self.scene, self.track, self.measured, self.params = scene, track, measured, params
-        self.line, self.length, self.width = track.segment, track.segment.length, measured.fwhm_px
-        self.along, self.raw_light, self.weight = track.light_along(self.line, 2 * track.layer.step)
-        limit = 2 * np.maximum(running_median(ratio(self.raw_light, self.weight)), track.peak)
-        self.light = np.minimum(self.raw_light, limit * self.weight + 3 * np.sqrt(self.weight))  # less what crosses it
-        self.seeing_px = scene.seeing_px if math.isfinite(scene.seeing_px) else DEFAULT_SEEING_PX
-        self.significant = min(params.min_snr, NOISE_FREE_SNR)
-        self.axis_drift = min(self.line.axis_drift, measured.segment.axis_drift)
-        low, high = self.line.span_inside(scene.shape)
+    def __init__(self, context: Context, track: Track, measured: Measurement, bonus_snr: float = 0.0) -> None:
+        """`bonus_snr` is how much less S/N it takes to believe a line, where few lines were tried."""
+        self.context, self.scene, self.track, self.measured = context, context.scene, track, measured
+        self.line, self.length, self.width = measured.segment, measured.segment.length, measured.fwhm_px
+        self.peak, self.bonus_snr = max(measured.peak, track.peak, 1e-3), bonus_snr
+        low, high = self.line.span_inside(self.scene.shape)
         margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
         self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
-        self.crosses_frame = len(self.ends_at_edge) == 2
+        self.axis_drift = min(track.segment.axis_drift, self.line.axis_drift)
 
-    def level(self, cells: Flags) -> Level:
-        weight = max(float(self.weight[cells].sum()), 1e-12)
-        return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
+    def __call__(self, names: str) -> Evidence:
+        """Those of the numbers below that a look-alike asks for. With ``not_`` before its name, one is turned round."""
+        return {name: -getattr(self, name[4:]) if name[:4] == "not_" else getattr(self, name) for name in names.split()}
 
-    def part(self, distance: Vector, low: float, high: float) -> Flags:
-        """The cells between two quantiles of the distance, counting only what is seen."""
-        order = np.argsort(distance)
-        share = np.empty(order.size)
-        share[order] = np.cumsum(self.weight[order]) / (self.weight.sum() + 1e-9)
-        return (share > low) & (share <= high)
+    @lazy
+    def raw(self) -> Light:
+        """Its light, from end to end."""
+        return Light(*self.track.light_along(self.line, 2 * self.track.layer.step))
 
-    def fades_with(self, distance: Vector, factor: float) -> bool:
-        """Whether the nearest quarter outshines the further half."""
-        return self.level(self.part(distance, 0, 0.25)).exceeds(self.level(self.part(distance, 0.5, 1)), factor)
+    @lazy
+    def light(self) -> Light:
+        """The same, less whatever crosses it."""
+        raw = self.raw
+        usual = np.sort(sliding_window_view(np.pad(ratio(raw.light, raw.weight), 3, mode="edge"), 7))[:, 3]
+        limit = 2 * np.maximum(usual, self.track.shape.peak if self.track.shape else self.track.peak)
+        return replace(raw, light=np.minimum(raw.light, limit * raw.weight + 3 * np.sqrt(raw.weight)))
 
-    def lit_throughout(self) -> bool:
-        """Whether it runs far across the image and is about as bright at both edges as between them."""
-        if not self.crosses_frame or self.length < SPIKE_REACH_PX:
-            return False
-        ends = [self.level(self.part(self.along, low, low + 0.2)) for low in (0, 0.8)]
-        alike = not ends[0].exceeds(ends[1], 2) and not ends[1].exceeds(ends[0], 2)
-        return alike and all(end.value > max(0.6 * self.track.peak, 2.5 * end.error) for end in ends)
+    def light_on(self, low: float, high: float, cell_px: float) -> Light:
+        """The light between two distances, also beyond its ends, with no cell far above its neighbours."""
+        along, light, weight = self.track.light_along(self.line.between(low, high), cell_px)
+        around = np.pad(ratio(light, weight), 1, mode="edge")
+        limit = 2 * np.maximum(np.maximum(around[:-2], around[2:]), self.track.peak)
+        lit = significance(light, weight) > -3  # the local sky overshoots beside something very bright
+        return Light(low + along, np.minimum(light, limit * weight + 2 * np.sqrt(weight)) * lit, weight * lit)
 
+    @lazy
+    def flanks(self) -> Flanks:
+        return Flanks(self.scene, self.track, self.measured)
+
+    @lazy
     def stars_on_line(self) -> tuple[Vector, Vector, Vector]:
-        """Distance along, radius and height of the sources that the line points at, within 6 radii of it."""
+        """Distance along, radius and height of the sources that the line points at, the mightiest first."""
         sources = self.scene.sources
         place = self.line.local(to_pixels(sources.position, 2))
         # A bleed can hide a star's radius and a galaxy can swell it; wings that fall as r^-3 tie it to the height.
@@ -88,28 +75,179 @@ class Evidence:
         beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
         slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
         chosen = (np.abs(place.imag) < slack) & (beyond < 6 * radius) & (sources.height > 0)
-        chosen &= ~sources.on_ridge | (sources.height > 300 * self.track.peak)
-        return place.real[chosen], radius[chosen], sources.height[chosen]
+        chosen &= ~sources.on_ridge | (sources.height > 100 * self.peak)
+        order = np.flatnonzero(chosen)[np.argsort(-(sources.height * radius)[chosen])]
+        return place.real[order], radius[order], sources.height[order]
 
-    def ends_hidden(self) -> bool:
-        """Whether the pixels just beyond either end are masked."""
-        beyond = np.array([[-2, -6], [self.length + 2, self.length + 6]]) + 0j
-        return bool((~self.scene.usable[self._bins_at(beyond)]).all(1).any())
+    @lazy
+    def halo(self) -> Vector:
+        """The light just beside the line that both sides have, every 2 px."""
+        along = np.arange(0, self.length, 2.0)[:, None]
+        return sample(self.scene.flat, 2, self.line.point(along, (self.width + 4) * np.array([-1, 1]))).min(1)
 
-    def sky_beside(self) -> Vector:
-        """The sky at 12 even steps from start to end, halos included, as the mean of medians on both sides."""
-        along = np.linspace(0, self.length, 12)[:, None, None] + np.arange(-8, 9, 2).repeat(9)
-        across = np.array([[-1], [1]]) * (self.width + 12) + np.tile(np.arange(-8, 9, 2), 9)
-        bins = self._bins_at(along + 1j * across)
-        return np.median(self.scene.binned[bins], axis=2).mean(1)
+    # Size and strength
 
-    def swelling(self) -> float:
-        """How far the light just beside the line rises, on both sides at once, above its usual level."""
-        sides = np.arange(0, self.length, 2.0)[:, None] + 1j * (self.width / 2 + 4) * np.array([-1, 1])
-        beside = self.scene.flat[self._bins_at(sides)].min(1)
-        return float(beside.max() - 3 * max(np.quantile(beside, 0.25), 0))
+    @property
+    def faint(self) -> float:
+        return -math.log(max(self.track.snr + self.bonus_snr, 1))
 
-    def _bins_at(self, places: Vector) -> tuple[Vector, Vector]:
-        """The nearest rows and columns of the scene's binned arrays, for places given as along + i across."""
-        bins, (height, width) = to_bins(self.line.start + places * self.line.direction, 2), self.scene.flat.shape
-        return np.rint(bins.imag).clip(0, height - 1).astype(int), np.rint(bins.real).clip(0, width - 1).astype(int)
+    @property
+    def dim(self) -> float:
+        """Its peak against the noise of a pixel."""
+        return -math.log(self.peak)
+
+    @property
+    def short(self) -> float:
+        return -math.log(self.length)
+
+    @property
+    def stubby(self) -> float:
+        return math.log(self.width / self.length)
+
+    @property
+    def wide(self) -> float:
+        return math.log(self.width)
+
+    @property
+    def resolved(self) -> float:
+        """Its width over the stars'."""
+        return math.log(self.width / min(self.context.seeing_px, BLUNTEST_DEFECT_PX))
+
+    @property
+    def inner_ends(self) -> float:
+        """How many of its ends lie inside the image."""
+        return 2.0 - len(self.ends_at_edge)
+
+    @property
+    def bent(self) -> float:
+        return abs(self.line.bow) / self.length
+
+    @property
+    def along_axis(self) -> float:
+        """How exactly it follows a row or a column, beyond the error of its direction."""
+        error_px = 0.5 + 0.1 * self.width + 5 * self.track.fwhm_px / max(self.track.snr, 1)
+        return -math.log(np.clip(self.axis_drift / error_px, 0.3, 30))
+
+    @property
+    def no_rhythm(self) -> float:
+        """0, or less for flashes at even steps."""
+        return -math.log1p(self.track.shape.chain_odds) if self.track.shape else 0.0
+
+    # Its cross-section
+
+    @property
+    def wandering(self) -> float:
+        """How far it strays from its line, over its width."""
+        return self.measured.wobble_px / self.width
+
+    @lazy
+    def _profile(self) -> tuple[Vector, Vector]:
+        """Distances from the middle, and the brightness there over the peak. A Gaussian stands in if it is faint."""
+        cut = self.measured.cut
+        if shape_snr(self.track) < SHAPE_SNR:
+            return np.abs(cut.offsets), gaussian(cut.offsets, self.width)
+        inside = (np.abs(cut.offsets) <= cut.aperture_px) & ~cut.beside
+        return np.abs(cut.offsets[inside]), cut.smoothed(self.width)[inside] / max(self.measured.peak, 1e-3)
+
+    @lazy
+    def soft_sides(self) -> float:
+        """The distance over which each side falls from 3/4 to 1/4, over that of a trail in focus."""
+        sloping = np.count_nonzero(np.abs(self._profile[1] - 0.5) < 0.25) * self.measured.cut.strip.across_px / 2
+        return math.log((sloping + 0.25) / (0.39 * min(self.context.seeing_px, BLUNTEST_DEFECT_PX) + 0.25))
+
+    @lazy
+    def wings(self) -> float:
+        """Its light about one FWHM from the middle, over its peak."""
+        distance, value = self._profile
+        beside = np.abs(distance - self.width) <= 0.25 * self.width + 0.5
+        return float(value[beside].mean()) if beside.any() else 0.0
+
+    @lazy
+    def rough(self) -> float:
+        """By what share its pixels miss one cross-section that only brightens and fades, beyond the noise."""
+        cut, template = self.measured.cut, self.measured.template
+        fitted = cut.weight @ template**2
+        level = (cut.light @ template / (fitted + 1e-6 * fitted.max() + 1e-30))[:, None]
+        misses = (ratio(cut.light, cut.weight) - level * template) ** 2 * cut.weight
+        core, known = np.abs(cut.offsets) <= 0.7 * self.width + 0.5, cut.weight > 0
+        sky = misses[:, ~core][known[:, ~core]]
+        noise = 2.2 * float(np.median(sky)) if sky.size else 1.0  # the median of a squared normal is 1 / 2.2
+        count = np.count_nonzero(known[:, core])
+        excess = misses[:, core].sum() - noise * (count + 3 * math.sqrt(2 * count))
+        signal = ((level * template[core]) ** 2 * cut.weight[:, core]).sum()
+        return math.sqrt(max(excess, 0) / max(signal, 1e-9))
+
+    # Its light curve
+
+    @lazy
+    def fifths(self) -> list[Level]:
+        return [self.light.part(self.light.along, fifth / 5, (fifth + 1) / 5) for fifth in range(5)]
+
+    @property
+    def uneven(self) -> float:
+        """Its brightest fifth over its faintest."""
+        ordered = sorted(self.fifths, key=lambda level: level.value)
+        return ordered[-1].over(ordered[0])
+
+    @property
+    def tapered(self) -> float:
+        """Its middle over the brighter of its outer fifths."""
+        return min(self.fifths[2].over(self.fifths[0]), self.fifths[2].over(self.fifths[4]))
+
+    @property
+    def symmetric(self) -> float:
+        return -abs(self.fifths[0].over(self.fifths[4])) - abs(self.fifths[1].over(self.fifths[3]))
+
+    @lazy
+    def lumpy(self) -> float:
+        """How much its light changes from one width to the next but one, over its mean, beyond the noise."""
+        lag = max(1, round(self.width / self.track.layer.step))
+        value, weight = ratio(self.raw.light, self.raw.weight), self.raw.weight
+        if value.size <= 2 * lag:
+            return 0.0
+        before, here, after = slice(None, -2 * lag), slice(lag, -lag), slice(2 * lag, None)
+        least = np.minimum(np.minimum(weight[before], weight[after]), weight[here])
+        seen = least > 0.3 * np.median(weight)
+        if not seen.any():
+            return 0.0
+        bumps = (value[here] - (value[before] + value[after]) / 2)[seen]
+        excess = np.mean(np.abs(bumps)) ** 2 - (1 + 2 / math.sqrt(bumps.size)) * np.mean(least[seen] ** -0.5) ** 2
+        return math.sqrt(max(excess, 0)) / max(self.track.peak, 1e-3)
+
+    @lazy
+    def _end_drops(self) -> list[float]:
+        """At each end, the step between just inside and just outside, over the mean light. 1 at the image's edge."""
+        near = max(0.4 * self.width, 1.0)
+        far = near + max(self.width, min(self.length / 3, 16 * self.length / max(self.track.snr, 1) ** 2 + 4))
+        drops = []
+        for end, inward in ((0.0, 1), (self.length, -1)):
+            light = self.light_on(end - far, end + far, self.track.layer.step)
+            inside, outside = (
+                light.between(*sorted((end + side * near, end + side * far))) for side in (inward, -inward)
+            )
+            hidden = end in self.ends_at_edge or max(inside.error, outside.error) > self.track.peak
+            drops.append(1.0 if hidden else (inside.value - outside.value) / max(self.track.peak, 1e-3))
+        return sorted(drops)
+
+    @property
+    def soft_ends(self) -> float:
+        """How gently even the more abrupt of its ends fades."""
+        return -self._end_drops[1]
+
+    @property
+    def one_soft_end(self) -> float:
+        return -self._end_drops[0]
+
+    # Its surroundings
+
+    @property
+    def lopsided(self) -> float:
+        return self.flanks.lopsided
+
+    @property
+    def structure(self) -> float:
+        return self.flanks.structure
+
+    @property
+    def mottled(self) -> float:
+        return self.flanks.mottled

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.to_trail import line_of
 from lfda_stream.trails.trail import Trail
-from lfda_stream.vetting.evidence import SPIKE_REACH_PX
+from lfda_stream.vetting.starlight import SPIKE_REACH_PX
 
 SPIKES = ("spike", "outside_star")
 FADING = (*SPIKES, "galaxy", "bleed")  # the look-alikes whose light goes on beyond their ends
@@ -15,8 +14,8 @@ FADING = (*SPIKES, "galaxy", "bleed")  # the look-alikes whose light goes on bey
 
 def is_remnant(trail: Trail, earlier: Trail) -> bool:
     """Whether a candidate is only the wings of a trail found earlier, or the fainter outskirts of a look-alike."""
-    line = line_of(trail)
-    ends = line_of(earlier).local(np.array([line.start, line.end]))
+    line = trail.line
+    ends = earlier.line.local(np.array([line.start, line.end]))
     off_line, reach = np.abs(ends.imag).max(), 0.75 * (earlier.fwhm_px + trail.fwhm_px)
     if not earlier.rejected_by:
         return bool(off_line < reach and ends.real.min() > -reach and ends.real.max() < earlier.length_px + reach)
@@ -33,16 +32,18 @@ def reject_other_arms(candidates: list[Trail], shape: tuple[int, ...]) -> list[T
 
     def is_arm(trail: Trail) -> bool:
         suspect = not trail.rejected_by and "end_at_edge" in trail.flags and trail.length_px < SPIKE_REACH_PX
-        return suspect and any(_meet_outside(line_of(trail), spike, shape) for spike in spikes)
+        return suspect and any(_meet_outside(trail.line, spike, shape) for spike in spikes)
 
-    return [replace(trail, rejected_by="outside_star") if is_arm(trail) else trail for trail in candidates]
+    return [
+        replace(trail, rejected_by="outside_star", confidence=0.0) if is_arm(trail) else trail for trail in candidates
+    ]
 
 
 def _outwards(spike: Trail) -> Segment:
     """Its line, from the brighter end."""
-    line, curve = line_of(spike), spike.light_curve
+    line, curve = spike.line, spike.light_curve
     brightens = curve is not None and curve.value.size and curve.value @ (curve.position - curve.position.mean()) > 0
-    return Segment(line.end, line.start) if brightens else line
+    return line.reversed() if brightens else line
 
 
 def _meet_outside(line: Segment, spike: Segment, shape: tuple[int, ...]) -> bool:

@@ -13,6 +13,7 @@ from lfda_stream.instruments.sdss import SdssName
 from lfda_stream.scene.scene import Scene
 from lfda_stream.search.path_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky
+from lfda_stream.vetting.context import Context
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
 
 PARAMS, START, BESIDE = EventParams(), Place("r", 3, 20), Place("r", 4, 20)
@@ -91,7 +92,7 @@ def test_two_hundred_paths_through_empty_frames_add_at_most_one_row():
         threshold = follow_threshold(path_trials(10, 3.5), PARAMS)
         for left, right in rng.uniform(0, 399, (20, 2)):
             found = measure_path(
-                Scene(image), (0, left), (599, right), Params(), slack_px=10, fwhm_px=3.5, min_snr=threshold
+                Context(Scene(image)), (0, left), (599, right), Params(), slack_px=10, fwhm_px=3.5, min_snr=threshold
             )
             rows += bool(found and not found.rejected_by)
     assert rows <= 1

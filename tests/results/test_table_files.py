@@ -10,7 +10,7 @@ from astropy.table import Table
 from lfda_stream.results.table_columns import FRAME_COLUMNS, TRAIL_COLUMNS
 from tests.commands import lfda, rows, searched, small_sky, write_frames, write_image
 
-ODD_NAMES = ["=1+1.fits", '-2,"3"\n.fits', "étoile {x}.fits", "\x1b[2J.fits", "a\u2028b\x85.fits"]
+ODD_NAMES = ["=1+1.fits", '-2,"3"\n.fits', "étoile {x}.fits", "\x1b[2Ja\u2028b\x85.fits"]
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_no_name_breaks_a_line_or_reaches_the_terminal(store, tmp_path):
     for command in ("trails", "frames"):
         assert not re.search("[\x1b\u2028\x85]", lfda(command, store).stdout)
         lfda(command, store, "-o", tmp_path / "table.ecsv")
-        assert r"a\u2028b\x85.fits" in Table.read(tmp_path / "table.ecsv")["source"]
+        assert r"\x1b[2Ja\u2028b\x85.fits" in Table.read(tmp_path / "table.ecsv")["source"]
 
 
 def test_unknown_values_are_empty(store):

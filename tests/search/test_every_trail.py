@@ -12,6 +12,7 @@ from lfda_stream.scene.scene import Scene
 from lfda_stream.search.image_search import search_image
 from lfda_stream.search.path_search import measure_path
 from lfda_stream.simulate import Sky
+from lfda_stream.vetting.context import Context
 
 
 @pytest.fixture(scope="module")
@@ -151,7 +152,7 @@ def test_trails_across_tiles_are_one_row_each_whatever_the_threads():
 def test_a_known_path_shows_a_trail_too_faint_for_the_blind_search(sky):
     image, path = sky.with_trail(*LONG, peak=0.11).image, {"slack_px": 4, "fwhm_px": 3.5, "min_snr": 4}
     assert find_trails(image) == []
-    trail = measure_path(Scene(image), (0, 302), (2047, 1199), Params(), **path)
+    trail = measure_path(Context(Scene(image)), (0, 302), (2047, 1199), Params(), **path)
     assert (trail.found_by, trail.rejected_by) == ("follow", "")
     assert trail.y_at(x=1023.5) == pytest.approx(750, abs=1.5)
-    assert measure_path(Scene(image), (0, 502), (2047, 1399), Params(), **path) is None
+    assert measure_path(Context(Scene(image)), (0, 502), (2047, 1399), Params(), **path) is None

@@ -86,10 +86,10 @@ def test_mixed_types_of_one_shape_lose_nothing(tmp_path):
 def test_a_store_has_about_two_files_a_frame_even_when_small(tmp_path):
     from lfda_stream import detect_store
 
-    write_frames(tmp_path, 40)
+    write_frames(tmp_path, 42)
     store = stored(tmp_path)
     detect_store(store, method="paper", jobs=1)
-    assert sum(path.is_file() for path in store.rglob("*")) <= 2 * 40
+    assert sum(path.is_file() for path in store.rglob("*")) <= 2 * 42
 
 
 class TestOpenStore:

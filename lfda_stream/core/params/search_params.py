@@ -7,7 +7,7 @@ from lfda_stream.core.params.param_spec import parameter
 
 METHODS = ("full", "paper")
 # The defaults that earlier releases had otherwise. Results that were made with them go on with today's.
-FORMER_DEFAULTS: dict[str, dict[str, float]] = {"1.0.0": {}}
+FORMER_DEFAULTS: dict[str, dict[str, float]] = {"1.0.0": {"faint.min_length_px": 80.0, "faint.max_width_px": 60.0}}
 
 
 def check_method(method: str) -> None:
@@ -56,9 +56,12 @@ class DimParams(LineParams):
 
 @dataclass(frozen=True, kw_only=True)
 class FaintParams:
-    """The matched filter, and the measurement and vetting of every candidate."""
+    """The passes for faint lines and plain shapes, and the measurement and vetting of every candidate."""
 
     min_snr: float = parameter(7.5, "Signal-to-noise ratio that a trail must reach", low=4)
-    min_length_px: float = parameter(80.0, "Shorter candidates are rejected, px", low=30)
-    max_width_px: float = parameter(60.0, "Widest trail searched for, px", low=4, high=60)
-    max_candidates: int = parameter(40, "Most candidates measured in one tile, which bounds its time", low=1)
+    min_length_px: float = parameter(18.0, "Shorter candidates are rejected, px", low=10)
+    max_width_px: float = parameter(120.0, "Widest trail searched for, px", low=4, high=120)
+    max_candidates: int = parameter(
+        40, "Bounds a tile's time: the faint candidates that are measured, and as many plain look-alikes", low=1
+    )
+    min_confidence: float = parameter(0.5, "Candidates of lower confidence are rejected", low=0, high=1)

@@ -1,0 +1,178 @@
+"""Fit the curves of lfda_stream/vetting/decision.toml to the candidates that `collect_evidence.py` saved.
+
+python fitting/fit_decision.py evidence.pickle                      fit, and write the curves
+python fitting/fit_decision.py evidence.pickle --judge plot.png     leave out one camera at a time instead
+"""
+
+import argparse
+import pickle
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp
+
+from lfda_stream.vetting import decision
+
+CURVES = Path(decision.__file__).with_suffix(".toml")
+HEADING = """\
+# Written by fitting/fit_decision.py; see decision.py. A look-alike's score is its `base`, plus what each of its
+# numbers `adds` where it is `at`. Numbers that never add anything are there for the next fit to weigh.
+"""
+KNOT_QUANTILES = [0.01, 0.2, 0.5, 0.8, 0.99]
+# Trails are rarer on the sky than in these frames. With this weight there is about one to every 20 look-alikes.
+TRAIL_WEIGHTS = {"injected": 0.3, "labelled": 1.0, "false": 1.0}
+NAMING_WEIGHT = 0.1  # of the demand that an example be rejected under its own look-alike's name
+SHRINKING = 0.03  # the penalty on the square of each rise of a curve
+
+
+class Design:
+    """For each look-alike, the candidates that it applies to, and how far each has climbed each stretch of a curve."""
+
+    def __init__(self, records, knots=None):
+        self.names = [look_alike.__name__ for look_alike in decision.LOOK_ALIKES]
+        self.is_trail = np.array([record["kind"] != "false" for record in records])
+        self.weight = np.array([TRAIL_WEIGHTS[record["kind"]] for record in records])
+        self.example = np.array([[record["example"] == name for record in records] for name in self.names])
+        self.knots, self.rows, self.ramps = knots or {}, [], []
+        for name in self.names:
+            rows = np.flatnonzero([record["evidence"][name] is not None for record in records])
+            evidence = [records[row]["evidence"][name] for row in rows]
+            if knots is None:
+                self.knots[name] = {key: self._knots(column(evidence, key), rows) for key in evidence[0]}
+            self.rows.append(rows)
+            self.ramps.append(ramps(evidence, self.knots[name]))
+        self.splits = np.cumsum([each.shape[1] for each in self.ramps])
+
+    def _knots(self, values, rows):
+        """Between the quantiles of the trails and those of the rest, so that both have some."""
+        classes = [values[(self.is_trail[rows] == flag) & np.isfinite(values)] for flag in (True, False)]
+        even = np.concatenate([np.quantile(each, np.linspace(0, 1, 200)) for each in classes if each.size])
+        return np.unique([float(f"{value:.2f}") for value in np.quantile(even, KNOT_QUANTILES)])
+
+    def scores(self, amounts):
+        scores = np.full((len(self.names), self.weight.size), -60.0)
+        for place, part in enumerate(np.split(amounts.astype(np.float32), self.splits[:-1])):
+            scores[place, self.rows[place]] = self.ramps[place] @ part
+        return scores
+
+    def loss(self, amounts):
+        scores = self.scores(amounts)
+        total = logsumexp(scores, axis=0)
+        shares = np.exp(scores - total)
+        value = self.weight @ np.logaddexp(0, np.where(self.is_trail, total, -total))
+        slope = self.weight * (expit(total) - ~self.is_trail) * shares
+        named = self.example & ~self.is_trail & (scores > -60)
+        value += NAMING_WEIGHT * (total - scores)[named].sum()
+        slope += NAMING_WEIGHT * (named.any(0) * shares - named)
+        slopes = [slope[place, rows].astype(np.float32) @ self.ramps[place] for place, rows in enumerate(self.rows)]
+        rises = amounts * ~self.is_base
+        return value + SHRINKING * rises @ rises, np.concatenate(slopes) + 2 * SHRINKING * rises
+
+    @property
+    def is_base(self):
+        return np.isin(np.arange(self.splits[-1]), [0, *self.splits[:-1]])
+
+    def fit(self, start=None, rounds=700):
+        if start is None:
+            start = np.concatenate([[-0.25 * each.shape[1] - 2] + [0.5] * (each.shape[1] - 1) for each in self.ramps])
+        bounds = [(None if base else 0, None) for base in self.is_base]
+        return minimize(self.loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": rounds}).x
+
+    def confidence(self, amounts):
+        return expit(-logsumexp(self.scores(amounts), axis=0))
+
+    def to_toml(self, amounts):
+        lines = [HEADING]
+        for name, part in zip(self.names, np.split(amounts, self.splits[:-1]), strict=True):
+            rises = iter(part[1:])
+            lines += [f"[{name}]", f"base = {part[0]:.2f}"]
+            for key, knots in self.knots[name].items():
+                adds = np.cumsum([0, *(next(rises) for _ in knots[1:])])
+                lines.append(f"{key} = {{ at = {knots.tolist()}, adds = {adds.round(2).tolist()} }}")
+            lines.append("")
+        return "\n".join(lines)
+
+
+def column(evidence, key):
+    values = np.array([each[key] for each in evidence], float)
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def ramps(evidence, knots):
+    climbed = [(column(evidence, key)[:, None] - at[:-1]) / np.diff(at) for key, at in knots.items()]
+    return np.hstack([np.ones((len(evidence), 1)), *climbed]).clip(0, 1).astype(np.float32)
+
+
+def left_out(records, cameras, knots, start):
+    """The confidences of some cameras' candidates, by a fit that never saw them."""
+    amounts = Design([record for record in records if record["camera"] not in cameras], knots).fit(start, 250)
+    held = [record for record in records if record["camera"] in cameras]
+    return list(zip(held, Design(held, knots).confidence(amounts), strict=True))
+
+
+def judge(records, plot):
+    """The knots and the starting point come from the simulated frames alone, so no camera leaks into its own test."""
+    simulated = Design([record for record in records if record["camera"] == "simulated"])
+    start = simulated.fit()
+    cameras = sorted({record["camera"] for record in records} - {"simulated"})
+    parts = Parallel(-1)(delayed(left_out)(records, {camera}, simulated.knots, start) for camera in cameras)
+    held, confidence = zip(*(pair for part in parts for pair in part), strict=True)
+    print(f"{len(cameras)} cameras, each left out in turn")
+    report(held, np.array(confidence))
+    draw_calibration(held, np.array(confidence), plot)
+
+
+def report(records, confidence):
+    kind, snr, own = (np.array([record[key] for record in records]) for key in ("kind", "snr", "own"))
+    false, kept, sure = kind == "false", confidence >= 0.5, confidence > 0.9
+    for what, among, counted in (
+        ("false, of the candidates over 0.9", sure, false),
+        ("the same in the frames as they are, without injected trails", sure & own, false),
+        ("kept, of the injected trails over S/N 20", (kind == "injected") & (snr > 20), kept),
+        ("kept, of the fainter ones", (kind == "injected") & (snr <= 20), kept),
+        ("kept, of the labelled trails", (kind == "labelled") & own, kept),
+        ("kept, of the look-alikes in the frames as they are", false & own, kept),
+        ("kept, of all look-alikes", false, kept),
+    ):
+        print(f"{(among & counted).sum():6} of {among.sum():6} = {np.mean(counted[among]):6.1%} {what}")
+
+
+def draw_calibration(records, confidence, path):
+    from matplotlib.figure import Figure
+
+    weight = np.array([TRAIL_WEIGHTS[record["kind"]] for record in records])
+    is_trail = np.array([record["kind"] != "false" for record in records])
+    bins = np.digitize(confidence, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+    stated, found = (np.bincount(bins, weight * each) / np.bincount(bins, weight) for each in (confidence, is_trail))
+    figure = Figure(figsize=(4.8, 4.4), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    axes.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    axes.plot(stated, found, "o-")
+    for x, y, count in zip(stated, found, np.bincount(bins), strict=True):
+        axes.annotate(f"{count:,}", (x, y), (6, -10), textcoords="offset points", fontsize=8)
+    axes.set(xlabel="confidence", ylabel="share that are trails", xlim=(-0.03, 1.12))
+    axes.set_title("Candidates of cameras left out of the fit", fontsize=11)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("evidence", type=Path, nargs="+")
+    parser.add_argument("--judge", type=Path, metavar="PLOT")
+    args = parser.parse_args()
+    records = [record for path in args.evidence for record in pickle.loads(path.read_bytes())]
+    if args.judge:
+        judge(records, args.judge)
+        return
+    design = Design(records)
+    amounts = design.fit()
+    CURVES.write_text(design.to_toml(amounts))
+    print(f"Wrote {CURVES}. On the candidates that it was fitted to:")
+    report(records, design.confidence(amounts))
+
+
+if __name__ == "__main__":
+    main()

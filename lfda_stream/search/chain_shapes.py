@@ -1,0 +1,152 @@
+"""The shapes that flashes draw: like blobs at even steps along a line, with or without light between them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numba import njit
+
+from lfda_stream.core.arrays import Vector
+from lfda_stream.scene.blobs import Blobs
+from lfda_stream.scene.scene import Scene
+from lfda_stream.scene.segment import Segment
+from lfda_stream.trails.shape import Shape, outline
+
+MIN_FLASHES = 5
+MAX_PERIOD_PX = 400.0
+_MIN_PERIOD_PX = 8.0
+_MIN_ODDS = 12.0  # the log of those against any such row arising by chance in the frame
+_MOST_BLOBS = 3000  # in an area of _AREA_PX
+_AREA_PX = 3e6
+_MOST_PARTNERS = 60  # of a blob, the nearest that are like it
+_LIKE = 3.0  # neighbouring flashes differ by less than this factor
+_SLACK_PX = 2.0
+_MOST_SKIPPED = 2  # flashes in a row that a star or a gap hides
+_CELL_PX = 16
+
+
+def chain_shapes(scene: Scene, blobs: Blobs) -> list[Shape]:
+    """The rows among some of the scene's blobs that chance does not explain, the least likely first."""
+    area = math.prod(scene.shape)
+    blobs = blobs[: round(_MOST_BLOBS * max(area / _AREA_PX, 1))]
+    if len(blobs) < MIN_FLASHES:
+        return []
+    rows = [np.array(row) for row in _even_rows(blobs.position, np.log(blobs.flux), *_grid(blobs.position))]
+    scored = sorted(((_odds(blobs, row, area), index) for index, row in enumerate(rows)), reverse=True)
+    shapes, taken = [], np.zeros(len(blobs), bool)
+    for odds, index in scored:
+        members = rows[index][rows[index] >= 0]
+        if odds >= _MIN_ODDS and taken[members].mean() < 0.3:
+            taken[members] = True
+            if shape := _as_shape(scene, blobs[members]):
+                shapes.append(replace(shape, chain_odds=odds))
+    return shapes
+
+
+def _odds(blobs: Blobs, row: Vector, area: float) -> float:
+    """The log of the odds against so many like blobs falling this near to even steps, anywhere in the frame."""
+    steps, members = np.flatnonzero(row >= 0), blobs[row[row >= 0]]
+    degree = 2 if len(members) > 7 else 1  # a lens bends a long row, and changes its step
+    design = np.vander(steps.astype(float), degree + 1)
+    misses = np.abs(members.position - design @ np.linalg.lstsq(design, members.position)[0])
+    reach = max(2 * float(np.median(misses)), 0.3)
+    brightness = np.log(members.flux)
+    spread = max(2 * float(np.median(np.abs(np.diff(brightness)))), 0.2)
+    alike = np.abs(np.log(blobs.flux) - np.median(brightness)) < spread
+    # Stars cluster, so their density is taken where the row is.
+    radius = max(abs(members.position[-1] - members.position[0]) / 2, 50)
+    nearby = np.count_nonzero(alike & (np.abs(blobs.position - members.position.mean()) < radius))
+    density = max(alike.sum() / area, nearby / (math.pi * radius**2), 1 / area)
+    chance = min(density * math.pi * reach**2, 1)
+    skipped = math.log(math.comb(len(row), len(members)))
+    return -(len(members) - degree - 1) * math.log(chance) - skipped - math.log(len(blobs) * _MOST_PARTNERS)
+
+
+def _as_shape(scene: Scene, members: Blobs) -> Shape | None:
+    line = Segment.through(members.position)
+    sideways = np.abs((members.stretch / line.direction).imag)
+    if np.median(sideways - members.width) > 0:  # they are streaks of their own, side by side
+        return None
+    if len(members) > 7 and np.abs(line.local(members.position).imag).mean() > 0.6:
+        line = Segment.through(members.position, bowed=True)
+    margin = float(np.median(np.abs(members.stretch) + members.width)) / 2
+    line = line.between(-margin, line.length + margin)
+    scale_px = max(2.0, float(np.median(members.width)) / 3)
+    shape = outline(scene, line, line.local(members.position).real, scale_px, float(np.median(members.peak)))
+    inside = shape and shape.segment.clipped(scene.shape)
+    return replace(shape, segment=inside) if shape and inside else None
+
+
+def _grid(points: Vector) -> tuple[Vector, Vector]:
+    """The points in order of their cells, and where each cell begins in that order, as [row, column]."""
+    rows, columns = ((values // _CELL_PX).astype(int) for values in (points.imag, points.real))
+    width = columns.max() + 2
+    cells = rows * width + columns
+    order = np.argsort(cells, kind="stable")
+    return order, np.searchsorted(cells[order], np.arange((rows.max() + 1) * width)).reshape(-1, width)
+
+
+@njit(cache=True, nogil=True)
+def _even_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector) -> list[list[int]]:
+    """Each pair of like points proposes a step. A row lists its points, with -1 where one is missing."""
+    rows = [[0] for _ in range(0)]
+    lengths = np.zeros(points.size, np.int64)  # of the longest row that each point is in so far
+    for first in range(points.size):
+        for second in _partners(points, brightness, order, starts, first):
+            if min(lengths[first], lengths[second]) > 2 * MIN_FLASHES:
+                continue
+            ahead = _walk(points, brightness, order, starts, first, second)
+            if not len(ahead):
+                continue
+            row = _walk(points, brightness, order, starts, second, first)[::-1] + [first, second] + ahead  # noqa: RUF005
+            members = [index for index in row if index >= 0]
+            if len(members) >= max(MIN_FLASHES, 0.6 * len(row)):
+                rows.append(row)
+                for index in members:
+                    lengths[index] = max(lengths[index], len(members))
+    return rows
+
+
+@njit(cache=True, nogil=True)
+def _partners(points: Vector, brightness: Vector, order: Vector, starts: Vector, first: int) -> Vector:
+    found = [other for other in _within(points, order, starts, points[first], MAX_PERIOD_PX) if other > first]
+    like = np.array(
+        [other for other in found if abs(brightness[other] - brightness[first]) < math.log(_LIKE) / 2], np.int64
+    )
+    distance = np.abs(points[like] - points[first])
+    return like[distance > _MIN_PERIOD_PX][np.argsort(distance[distance > _MIN_PERIOD_PX])][:_MOST_PARTNERS]
+
+
+@njit(cache=True, nogil=True)
+def _within(points: Vector, order: Vector, starts: Vector, centre: complex, reach: float) -> list[int]:
+    found = [0 for _ in range(0)]
+    left, right = max(int((centre.real - reach) // _CELL_PX), 0), int((centre.real + reach) // _CELL_PX) + 1
+    top, bottom = max(int((centre.imag - reach) // _CELL_PX), 0), int((centre.imag + reach) // _CELL_PX) + 1
+    if left < starts.shape[1] and right > 0:
+        for row in range(top, min(bottom, starts.shape[0])):
+            for place in range(starts[row, left], starts[row, min(right, starts.shape[1] - 1)]):
+                offset = points[order[place]] - centre
+                if offset.real**2 + offset.imag**2 < reach**2:
+                    found.append(order[place])
+    return found
+
+
+@njit(cache=True, nogil=True)
+def _walk(points: Vector, brightness: Vector, order: Vector, starts: Vector, before: int, last: int) -> list[int]:
+    """The points that follow two, at their step."""
+    row = [0 for _ in range(0)]
+    step, skipped = points[last] - points[before], 0
+    while skipped <= min(_MOST_SKIPPED, len(row)):
+        expected, best = points[last] + (skipped + 1) * step, -1
+        for other in _within(points, order, starts, expected, _SLACK_PX + 0.01 * abs(step) * (skipped + 1)):
+            if other != last and abs(brightness[other] - brightness[last]) < math.log(_LIKE):
+                best = other
+        if best < 0:
+            skipped += 1
+            continue
+        row.extend([-1] * skipped + [best])
+        step += 0.4 * ((points[best] - points[last]) / (skipped + 1) - step)
+        last, skipped = best, 0
+        if len(row) > points.size:
+            break
+    return row

@@ -1,0 +1,238 @@
+"""A random example of each look-alike and of each sort of trail: what the decision is fitted to, and tested on."""
+
+import cmath
+import math
+from collections.abc import Callable
+from typing import Final
+
+import numpy as np
+from numpy.random import Generator
+
+from lfda_stream.core.arrays import FWHM_PER_SIGMA
+from lfda_stream.scene.segment import Segment
+from lfda_stream.simulate import cameras
+from lfda_stream.simulate.geometry import Point
+from lfda_stream.simulate.shapes import flashes, meteor_light
+from lfda_stream.simulate.sky import Sky
+
+Example = Callable[[Sky, Generator], Sky]
+
+
+def _log(rng: Generator, low: float, high: float) -> float:
+    return float(low * (high / low) ** rng.random())
+
+
+def _times(count: int, example: Example) -> Example:
+    def repeated(sky: Sky, rng: Generator) -> Sky:
+        for _ in range(count):
+            sky = example(sky, rng)
+        return sky
+
+    return repeated
+
+
+def _spikes(sky: Sky, rng: Generator, at: Point | None = None) -> Sky:
+    slope = rng.choice([1, 1.5, 2, 2])
+    sky = sky.with_bright_star(at, spike_px=_log(rng, 80, 700), vanes=int(rng.choice([2, 2, 3])), slope=slope)
+    if slope < 2:  # a brighter spike, of a star that has no such halo
+        sky = sky.changed(lambda image: np.minimum(image, _log(rng, 300, 1e4)))
+    return sky
+
+
+def _outside_star(sky: Sky, rng: Generator) -> Sky:
+    (height, width), gap = sky.shape, rng.uniform(10, 200)
+    x, y = rng.uniform(0, width), rng.uniform(0, height)
+    at = [(-gap, y), (width + gap, y), (x, -gap), (x, height + gap)][rng.integers(4)]
+    return sky.with_bright_star(at, spike_px=rng.uniform(250, 900))
+
+
+def _bleed(sky: Sky, rng: Generator) -> Sky:
+    return sky.with_bleed(length_px=_log(rng, 50, 900), width_px=rng.uniform(2.5, 10))
+
+
+def _turned_bleeds(sky: Sky, rng: Generator) -> Sky:
+    level = _log(rng, 500, 1e4)
+    return _times(3, _bleed)(sky, rng).changed(lambda image: cameras.turned(image.clip(max=level), rng.uniform(1, 45)))
+
+
+def _bad_lines(sky: Sky, rng: Generator) -> Sky:
+    def part(size: int) -> tuple[int, int] | None:
+        start = int(rng.integers(size - 30))
+        return None if rng.random() < 0.3 else (start, start + int(_log(rng, 30, size)))
+
+    sky = sky.with_bad_column(level=_log(rng, 0.3, 300), width_px=int(rng.integers(1, 4)), rows=part(sky.shape[0]))
+    return sky.with_bad_row(level=_log(rng, 0.3, 300), width_px=int(rng.integers(1, 3)), columns=part(sky.shape[1]))
+
+
+def _cosmic_ray(sky: Sky, rng: Generator) -> Sky:
+    start, end = _streak(sky, rng, _log(rng, 12, 250))
+    charge = rng.gamma(shape := rng.uniform(2, 12), 1 / shape, 400)
+    fwhm_px = min(rng.uniform(0.9, 1.7), 0.55 * sky.seeing_px)
+    ray = sky.with_shaped_trail(
+        start, end, peak=_log(rng, 5, 300), fwhm_px=fwhm_px, light=lambda at: charge[at.astype(int)]
+    )
+    ray.trails = sky.trails
+    return ray
+
+
+def _galaxy(sky: Sky, rng: Generator) -> Sky:
+    thinness, bulge = _log(rng, 0.05, 0.25), _log(rng, 0.002, 0.2)
+    return sky.with_edge_on_galaxy(length_px=_log(rng, 25, 500), peak=_log(rng, 2, 100), thinness=thinness, bulge=bulge)
+
+
+def _edges(sky: Sky, rng: Generator) -> Sky:
+    sky = sky.with_ghost(radius_px=rng.uniform(50, 500), level=_log(rng, 0.2, 5))
+    side = str(rng.choice(["left", "right", "bottom", "top"]))
+    sky = sky.with_bright_edge(side, level=_log(rng, 0.5, 20), width_px=rng.uniform(2, 20))
+    return sky.with_amplifier_step(level=rng.normal(0, 1))
+
+
+def _whole(change: Callable[..., np.ndarray], **ranges: tuple[float, float]) -> Example:
+    """An example from a function of `cameras`, with each of its numbers drawn from a range."""
+
+    def example(sky: Sky, rng: Generator) -> Sky:
+        drawn = {name: _log(rng, *limits) for name, limits in ranges.items()}
+        return sky.changed(lambda image: change(image, rng, **drawn))
+
+    return example
+
+
+# By the function of `vetting` that is to know it. Several may share one, after a colon.
+LOOK_ALIKES: Final[dict[str, Example]] = {
+    "bleed": _times(3, _bleed),
+    "turned_bleed": _turned_bleeds,
+    "bad_column": _times(3, _bad_lines),
+    "bad_column: corrupt rows": _whole(cameras.with_corrupt_rows, level=(3, 2000)),
+    "cosmic_ray": _times(10, _cosmic_ray),
+    "trailed_stars": _whole(cameras.trailed, length_px=(15, 200), angle_deg=(1, 180)),
+    "spike": _times(2, _spikes),
+    "outside_star": _times(2, _outside_star),
+    "hidden": lambda sky, rng: sky.with_stars(int(math.prod(sky.shape) * _log(rng, 1e-3, 6e-3))),
+    "galaxy": _times(12, _galaxy),
+    "step": _edges,
+    "step: seams": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
+    "banding": lambda sky, rng: sky.with_banding(_log(rng, 0.05, 1)),
+    "banding: overscan": _whole(cameras.with_overscan, level=(0.5, 30)),
+    "fringe": _whole(cameras.fringed, period_px=(15, 200), level=(0.15, 3), waviness=(0.003, 1.5)),
+    "rim": _whole(cameras.through_fisheye, sky=(5, 200)),
+    "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
+    "patchy": _times(
+        5, lambda sky, rng: sky.with_star_chain(length_px=_log(rng, 25, 700), count=int(rng.integers(3, 12)))
+    ),
+}
+
+
+def _streak(sky: Sky, rng: Generator, length_px: float) -> tuple[Point, Point]:
+    """The ends of a line about a random point. One in eight follows a row or a column, or nearly."""
+    middle = complex(rng.uniform(0.05, 0.95) * sky.shape[1], rng.uniform(0.05, 0.95) * sky.shape[0])
+    angle = rng.uniform(0, 2 * math.pi)
+    if rng.random() < 1 / 8:
+        angle = rng.integers(4) * math.pi / 2 + rng.choice([0, 1]) * rng.normal(0, 0.01)
+    start, end = (middle + cmath.rect(side * length_px / 2, angle) for side in (-1, 1))
+    return (start.real, start.imag), (end.real, end.imag)
+
+
+def _peak_for(sky: Sky, ends: tuple[Point, Point], fwhm_px: float, snr: float) -> float:
+    inside = Segment(complex(*ends[0]), complex(*ends[1])).clipped(sky.shape)
+    return snr / math.sqrt((inside.length if inside else 1) * fwhm_px / FWHM_PER_SIGMA * math.sqrt(math.pi))
+
+
+def _long(sky: Sky, rng: Generator) -> tuple[Point, Point]:
+    return _streak(sky, rng, 3 * max(sky.shape) if rng.random() < 0.6 else _log(rng, 120, max(sky.shape)))
+
+
+def _snr(rng: Generator) -> float:
+    return _log(rng, 8, 30) if rng.random() < 0.5 else _log(rng, 30, 2e4)
+
+
+def _satellite(sky: Sky, rng: Generator) -> Sky:
+    ends, defocus_px = _long(sky, rng), rng.choice([0, 0, 1]) * _log(rng, 3, 60)
+    ends = _streak(sky, rng, 3 * max(sky.shape)) if math.dist(*ends) < 15 * defocus_px else ends
+    peak = _peak_for(sky, ends, math.hypot(sky.seeing_px, defocus_px), _snr(rng) * (1 + defocus_px / 40))
+    return sky.with_trail(*ends, peak=peak, defocus_px=defocus_px, wings=peak > 30 and rng.random() < 0.5)
+
+
+def _short_streak(sky: Sky, rng: Generator) -> Sky:
+    fwhm_px = sky.seeing_px * _log(rng, 0.9, 1.3)
+    ends = _streak(sky, rng, _log(rng, max(20, 5 * sky.seeing_px), 150))
+    slope = rng.choice([0, 1]) * rng.uniform(-0.6, 1) / math.dist(*ends)
+    peak = _peak_for(sky, ends, fwhm_px, _log(rng, 14, 60) if rng.random() < 0.5 else _log(rng, 60, 2000))
+    return sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, light=lambda along: 1 + slope * along)
+
+
+def _meteor(sky: Sky, rng: Generator) -> Sky:
+    """As a camera too small to resolve it sees one. Where it is bright it blooms, and it may saturate."""
+    ends = _streak(sky, rng, length := _log(rng, max(28, 9 * sky.seeing_px), 700))
+    flares = tuple(rng.uniform(0.3, 1, rng.choice([0, 0, 1, 2])))
+    light = meteor_light(length, rise=_log(rng, 3, 150), brightest_at=min(rng.uniform(0.4, 1.3), 1), flares=flares)
+    peak = _log(rng, 6, 3000)
+    bloom = min(rng.uniform(0, 0.5) * math.log10(peak), length / 25 / sky.seeing_px)
+    shape = {"fwhm_px": sky.seeing_px * _log(rng, 0.9, 1.3), "glare": rng.choice([0, 1]) * _log(rng, 0.002, 0.03)}
+    bow_px = rng.choice([0, 1]) * rng.normal(0, 3e-5) * length**2
+    lit = sky.with_shaped_trail(
+        *ends,
+        peak=peak,
+        light=light,
+        swelling=lambda at: 1 + bloom * np.minimum(light(at), 1) ** 0.7,
+        bow_px=bow_px,
+        **shape,
+    )
+    level = max(peak / _log(rng, 0.5, 6), 40)
+    before = sky.image / sky.noise
+    return lit.changed(lambda image: np.minimum(image, np.maximum(before, np.nanmedian(before[::9, ::9]) + level)))
+
+
+def _bowed(sky: Sky, rng: Generator) -> Sky:
+    ends = _streak(sky, rng, length := rng.uniform(0.3, 1) * max(sky.shape))
+    bow_px = rng.choice([-1, 1]) * _log(rng, 0.003, 0.1) * length
+    return sky.with_shaped_trail(
+        *ends, peak=_log(rng, 1, 200), fwhm_px=sky.seeing_px * _log(rng, 0.9, 1.4), bow_px=bow_px
+    )
+
+
+def _flashing(sky: Sky, rng: Generator) -> Sky:
+    period = _log(rng, 5 * sky.seeing_px, max(max(sky.shape) / 8, 6 * sky.seeing_px))
+    glints = rng.random() < 0.4
+    light = flashes(
+        period, 1 if glints else period * rng.uniform(0.2, 0.7), sky.seeing_px, rng.choice([0, 0, 0.1, 0.4])
+    )
+    ends = _streak(sky, rng, period * _log(rng, 7, 100))
+    return sky.with_shaped_trail(*ends, peak=_log(rng, 8 if glints else 0.7, 300), light=light)
+
+
+def _very_wide(sky: Sky, rng: Generator) -> Sky:
+    fwhm_px = _log(rng, 8, max(min(125, min(sky.shape) / 10), 9))
+    ends = _streak(sky, rng, 3 * max(sky.shape))
+    return sky.with_shaped_trail(*ends, peak=_log(rng, 0.7, 3000 / fwhm_px), fwhm_px=fwhm_px)
+
+
+def _side_by_side(sky: Sky, rng: Generator) -> Sky:
+    """A pair, a train, or an aircraft's lamps."""
+    start, end = (complex(*point) for point in _long(sky, rng))
+    fwhm_px = sky.seeing_px * rng.choice([1, 1, rng.uniform(1.5, 4)])
+    peak, spread = _log(rng, 0.8, 300), rng.choice([0.1, 1])
+    for _ in range(int(_log(rng, 2, 16))):
+        if not Segment(start, end).clipped(sky.shape):
+            break
+        ends = (start.real, start.imag), (end.real, end.imag)
+        sky = sky.with_shaped_trail(*ends, peak=peak * math.exp(rng.normal(0, spread)), fwhm_px=fwhm_px)
+        step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.3, 7)
+        start, end = start + step, end + step
+    return sky
+
+
+# With how often each is drawn.
+TRAILS: Final[dict[Example, float]] = {
+    _satellite: 0.34,
+    _short_streak: 0.22,
+    _meteor: 0.18,
+    _bowed: 0.07,
+    _flashing: 0.11,
+    _very_wide: 0.05,
+    _side_by_side: 0.03,
+}
+
+
+def with_random_trail(sky: Sky, rng: Generator) -> Sky:
+    """Add a trail of any sort."""
+    return list(TRAILS)[rng.choice(len(TRAILS), p=list(TRAILS.values()))](sky, rng)

@@ -1,0 +1,76 @@
+"""Evidence for lines that are no one thing: stars, scraps of light and noise that happen to line up."""
+
+import math
+
+import numpy as np
+
+from lfda_stream.scene.background import median, robust_sigma
+from lfda_stream.scene.strip import significance
+from lfda_stream.trails.cut import blocks
+from lfda_stream.vetting.evidence import Evidence, Seen
+from lfda_stream.vetting.light import softly
+
+
+def blob(seen: Seen) -> Evidence:
+    """A few sources or specks of noise that touch are not much longer than they are wide."""
+    return seen("stubby short faint lumpy rough wandering tapered one_soft_end mottled")
+
+
+def hidden(seen: Seen) -> Evidence:
+    """Scraps of light between masked sources belong to those sources."""
+    share = max(seen.measured.seen_share, 0.01)
+    return seen("faint") | {"masked": -share, "little_seen": math.log(seen.width / (share * seen.length))}
+
+
+def patchy(seen: Seen) -> Evidence:
+    """A chance chain of stars or galaxies has its light in a small part of its length, at uneven steps."""
+    beads = round(1.5 * max(seen.context.seeing_px, seen.width) / (2 * seen.track.layer.step))
+    share, snr = min(_without_brightest(seen, max(size, 1)) for size in (beads, len(seen.raw.along) // 12))
+    curve = seen.measured.light_curve
+    dark = curve.value < -np.maximum(5 * curve.error, np.abs(curve.value).sum() / max(2 * curve.value.size, 1))
+    return seen("no_rhythm lumpy wandering rough stubby") | {
+        "light_in_patches": -share,
+        "little_between": -softly(snr),
+        "darker_than_sky": float(dark.sum()) / max(dark.size, 1),
+    }
+
+
+def _without_brightest(seen: Seen, size: int) -> tuple[float, float]:
+    """Without the brightest quarter of its stretches of `size` cells: its brightness over the whole's, and its S/N."""
+    light, weight = blocks(seen.raw.light, size), blocks(seen.raw.weight, size)
+    order = np.argsort(significance(light, weight))
+    dimmer = order[np.cumsum(weight[order]) <= 0.78 * weight.sum()]
+    # Leaving out the highest quarter of pure noise lowers the mean of the rest by 0.4 sigma.
+    rest, rest_weight = light[dimmer].sum() + 0.4 * np.sqrt(weight[dimmer]).sum(), weight[dimmer].sum()
+    return float(rest * weight.sum() / max(rest_weight * light.sum(), 1e-12)), float(significance(rest, rest_weight))
+
+
+def clutter(seen: Seen) -> Evidence:
+    """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
+    track = seen.track
+    strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
+    light, weight = strip.matched(track.fwhm_px)
+    sigmas, own_weight = significance(light, weight), weight[:, strip.centre]
+    well_seen = weight >= 0.3 * own_weight.max()
+    own = sigmas[well_seen[:, strip.centre], strip.centre]
+    # No cell counts for more than most of the line has, so stars that happen to lie on it add little.
+    usual = float(np.sort(own)[own.size // 3])
+    tamed = np.clip(sigmas, -2, max(2.0, usual)) * np.sqrt(weight)
+    scores = significance(tamed.sum(0), weight.sum(0))
+    beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
+    excess = skew = 0.0
+    if beside.any():
+        typical = median(scores[beside])
+        beside &= np.abs(scores - typical) <= 4 * robust_sigma(scores[beside] - typical)  # not other trails
+        # So few whole lines give only a rough scatter; their pieces give a firm lower limit.
+        pieces = significance(blocks(tamed[:, beside], 4), blocks(weight[:, beside], 4))
+        scatter = max(0.85 * scores[beside].std(), pieces[pieces != 0].std() if pieces.any() else 1.0, 0.3)
+        excess = (scores[strip.centre] - max(typical, 0)) / scatter
+        # A crowd's noise has a long bright tail, which a short line does not average away.
+        cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
+        skew = np.mean((cells - cells.mean()) ** 3) / (cells.var() + 1e-6) ** 1.5 if cells.size else 0.0
+    return seen("faint stubby resolved inner_ends no_rhythm") | {
+        "like_parallels": -math.log(max(excess + seen.bonus_snr, 1)),
+        "skewed_noise": float(skew) / math.sqrt(own.size),
+        "not_plain": -softly(usual),
+    }

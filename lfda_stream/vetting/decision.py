@@ -1,0 +1,77 @@
+"""The one place where evidence becomes a confidence.
+
+Each look-alike has a score: the log of its odds against a trail, as a sum of one rising curve for each of its numbers.
+The confidence is 1 / (1 + the sum of those odds). `fitting/fit_decision.py` fits the curves in `decision.toml`.
+"""
+
+import functools
+import math
+import tomllib
+from collections.abc import Callable
+from importlib import resources
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+
+from lfda_stream.vetting import chance_lines, detector_faults, extended_light, starlight
+from lfda_stream.vetting.evidence import Evidence, Seen
+
+LookAlike = Callable[[Seen], Evidence | None]  # None where it cannot be this one
+
+# Each with the name under which it rejects. The quick and the telling ones come first.
+LOOK_ALIKES: Final[dict[LookAlike, str]] = {
+    detector_faults.bleed: "bleed",
+    detector_faults.turned_bleed: "bleed",
+    detector_faults.bad_column: "too_sharp",
+    detector_faults.cosmic_ray: "too_sharp",
+    starlight.trailed_stars: "trailed_stars",
+    starlight.spike: "spike",
+    starlight.outside_star: "outside_star",
+    chance_lines.hidden: "hidden",
+    extended_light.galaxy: "galaxy",
+    extended_light.step: "step",
+    detector_faults.banding: "banding",
+    extended_light.fringe: "fringe",
+    extended_light.rim: "rim",
+    extended_light.filament: "filament",
+    extended_light.blurred_streak: "galaxy",
+    chance_lines.blob: "too_short",
+    chance_lines.patchy: "patchy",
+    chance_lines.clutter: "clutter",
+}
+_CERTAIN = 7.0  # a score that leaves a confidence under 0.001, which the others need not be asked to lower
+
+
+class Verdict(NamedTuple):
+    """The chance that a moving object drew a candidate, and what else it most looks like."""
+
+    confidence: float
+    look_alike: str
+
+
+Judge = Callable[[Seen], Verdict]
+
+
+def decide(seen: Seen) -> Verdict:
+    """Weigh the evidence for each look-alike."""
+    odds: dict[str, float] = {}
+    for look_alike, name in LOOK_ALIKES.items():
+        if (evidence := look_alike(seen)) is not None:
+            its_score = score(_curves()[look_alike.__name__], evidence)
+            odds[name] = odds.get(name, 0) + math.exp(its_score)
+            if its_score > _CERTAIN:
+                break
+    return Verdict(1 / (1 + sum(odds.values())), max(odds, key=odds.__getitem__))
+
+
+def score(curves: dict[str, Any], evidence: Evidence) -> float:
+    """The log of the odds for one look-alike. A curve is straight between its knots, and level beyond them."""
+    values = {name: value if math.isfinite(value) else -math.inf for name, value in evidence.items()}
+    return curves["base"] + sum(
+        float(np.interp(value, curves[name]["at"], curves[name]["adds"])) for name, value in values.items()
+    )
+
+
+@functools.cache
+def _curves() -> dict[str, Any]:
+    return tomllib.loads(resources.files(__package__).joinpath("decision.toml").read_text())

@@ -1,0 +1,86 @@
+"""Evidence for lines that the detector drew, and no light from the sky."""
+
+import math
+
+import numpy as np
+
+from lfda_stream.core.arrays import Vector
+from lfda_stream.scene.strip import gaussian, sample, significance
+from lfda_stream.vetting.evidence import BLUNTEST_DEFECT_PX, Evidence, Seen
+from lfda_stream.vetting.light import softly
+
+_MAX_AXIS_ANGLE = 0.05  # radians; beyond it there is nothing to weigh
+
+
+def cosmic_ray(seen: Seen) -> Evidence:
+    """Light that came through the optics is no sharper than a star, and a particle leaves its charge unevenly."""
+    starlike = _explained(seen, gaussian(_offsets(seen), _sharpest_star(seen)))
+    own = _explained(seen, gaussian(_offsets(seen), seen.width))
+    return seen("not_resolved not_wide rough short inner_ends lumpy") | {"sharper_than_stars": softly(own - starlike)}
+
+
+def bad_column(seen: Seen) -> Evidence | None:
+    """A faulty column or row fills whole pixels, and has no shoulders."""
+    if not _near_axis(seen):
+        return None
+    offsets = _offsets(seen)
+    boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in (1, 2, 3, 4, 5))
+    starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
+    return seen("along_axis not_resolved not_soft_sides rough not_inner_ends") | {"boxy": softly(boxy - starlike)}
+
+
+def banding(seen: Seen) -> Evidence | None:
+    """The electronics make faint bands along rows and columns, often many, of any width and from edge to edge."""
+    if not _near_axis(seen):
+        return None
+    unlike_stars = {"unlike_stars": abs(seen.resolved), "at_border": seen.flanks.at_border}
+    return seen("along_axis faint dim not_inner_ends structure lopsided one_soft_end") | unlike_stars
+
+
+def bleed(seen: Seen) -> Evidence | None:
+    """Charge from a saturated star spills, or smears in the readout, exactly along a column or row."""
+    if not _near_axis(seen):
+        return None
+    _, radius, height = seen.stars_on_line
+    star = height[radius > 1.5 * seen.width].max(initial=0) / max(seen.context.brightest, 1)
+    return seen("along_axis") | {"saturated_star": math.log(star + 0.003)} | _swelling(seen) | _saturated(seen)
+
+
+def turned_bleed(seen: Seen) -> Evidence | None:
+    """In a registered frame a bleed has any direction, but it is still saturated, about a star in its middle."""
+    if seen.peak < 0.05 * seen.context.brightest:
+        return None
+    heart = np.mean(np.flatnonzero(seen.halo >= (seen.halo.max() + np.median(seen.halo)) / 2) + 0.5) / seen.halo.size
+    centred = {"star_in_middle": -abs(float(heart) - 0.5)}
+    return seen("symmetric not_soft_sides inner_ends") | centred | _swelling(seen) | _saturated(seen)
+
+
+def _near_axis(seen: Seen) -> bool:
+    return seen.axis_drift < _MAX_AXIS_ANGLE * seen.length + seen.width
+
+
+def _swelling(seen: Seen) -> Evidence:
+    rise = seen.halo.max() - 3 * max(np.quantile(seen.halo, 0.25), 0)
+    return {"swelling": math.log(max(rise - 2, 0) / seen.peak + 0.003)}
+
+
+def _saturated(seen: Seen) -> Evidence:
+    """How near most of its length comes to the frame's brightest level."""
+    level = float(np.quantile(sample(seen.scene.binned, 2, seen.line.sampled(20)), 0.3))
+    return {"saturated": math.log(max(level / max(seen.context.brightest, 1), 0.003))}
+
+
+def _sharpest_star(seen: Seen) -> float:
+    return max(0.8 * min(seen.context.seeing_px, BLUNTEST_DEFECT_PX), seen.width)
+
+
+def _offsets(seen: Seen) -> Vector:
+    """The profile's positions, about each of several centres."""
+    return seen.measured.profile.position - np.arange(-2, 2.1, 0.25)[:, None]
+
+
+def _explained(seen: Seen, models: Vector) -> float:
+    """The chi-squared that the best of some models takes out of the profile."""
+    profile = seen.measured.profile
+    scaled = models / profile.error
+    return float(significance(scaled @ (profile.value / profile.error), (scaled**2).sum(1)).max() ** 2)
