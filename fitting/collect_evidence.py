@@ -35,6 +35,7 @@ from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict
 LABEL_SLACK_PX = 7
 SIMULATED = "simulated"
 SMALLEST_PX = 200
+POOL = "faint dim short stubby wide resolved inner_ends bent along_axis no_rhythm wandering soft_sides wings rough uneven tapered symmetric lumpy soft_ends one_soft_end lopsided structure mottled at_skyline among_ridges masked unconfirmed"  # TEMP
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,17 @@ def collect(image, mask, truths, facts, example_light=None):
     def judge(seen):
         on = [(seen.line.share_within(truth.line, truth.reach_px + 0.2 * seen.width), truth) for truth in truths]
         share, truth = max(on, key=lambda pair: pair[0], default=(0, None))
-        found = share > 0.7 and seen.width < 6 * truth.reach_px
+        found = share > 0.7 and seen.width < 3.5 * truth.reach_px
         whole = found and truth.line.share_within(seen.line, truth.reach_px + seen.width) > 0.4
         # A scrap of a trail, or a line that is partly one, teaches nothing of either class.
-        if (whole and truth.kind != "unsure") or share < 0.35 or (share > 0.7 and not found):
+        if (whole and truth.kind != "unsure") or share < 0.35:
             evidence = {look_alike.__name__: look_alike(seen) for look_alike in LOOK_ALIKES}
             place = {"line": seen.line, "width": seen.width, "snr": seen.track.snr}
             if example_light is not None and np.median(sample(example_light, 1, seen.line.sampled(20))) < seen.peak / 3:
                 place["example"] = ""  # it is something else in the frame
+            place["pool"] = seen(POOL) | {
+                k: getattr(seen.flanks, k) for k in ["weak_side", "troughs", "twins", "sky_step", "at_border"]
+            }  # TEMP
             records.append(facts | place | {"kind": truth.kind if whole else "false", "evidence": evidence})
         return Verdict(float(found), "clutter")
 

@@ -24,7 +24,7 @@ KNOT_QUANTILES = [0.01, 0.2, 0.5, 0.8, 0.99]
 # Trails are rarer on the sky than in these frames. With this weight there is about one to every 20 look-alikes.
 TRAIL_WEIGHTS = {"injected": 0.3, "labelled": 1.0, "false": 1.0}
 NAMING_WEIGHT = 0.1  # of the demand that an example be rejected under its own look-alike's name
-SHRINKING = 0.03  # the penalty on the square of each rise of a curve
+SHRINKING = 0.06  # the penalty on the square of each rise of a curve
 
 
 class Design:
@@ -161,6 +161,7 @@ def draw_calibration(records, confidence, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("evidence", type=Path, nargs="+")
+    parser.add_argument("-o", "--output", type=Path, default=CURVES, help="by default, the package's own curves")
     parser.add_argument("--judge", type=Path, metavar="PLOT")
     args = parser.parse_args()
     records = [record for path in args.evidence for record in pickle.loads(path.read_bytes())]
@@ -169,8 +170,8 @@ def main():
         return
     design = Design(records)
     amounts = design.fit()
-    CURVES.write_text(design.to_toml(amounts))
-    print(f"Wrote {CURVES}. On the candidates that it was fitted to:")
+    args.output.write_text(design.to_toml(amounts))
+    print(f"Wrote {args.output}. On the candidates that it was fitted to:")
     report(records, design.confidence(amounts))
 
 

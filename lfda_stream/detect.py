@@ -12,6 +12,7 @@ from lfda_stream.core.version import SEARCH_REVISION
 from lfda_stream.core.wording import count, outcome_lines
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 from lfda_stream.events.detection import to_detections
+from lfda_stream.instruments.cameras import camera_of
 from lfda_stream.results.caveats import Caveats
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import gather
@@ -220,6 +221,8 @@ def _search_frame(task: _FrameTask) -> Found:
         seeing_px=findings.seeing_px,
         unmasked_px=findings.unmasked_px,
         crowded=findings.crowded,
+        trailed_stars=findings.trailed_stars,
+        camera="" if findings.skipped else camera_of(frame.info),
     )
     candidates, seeing_px = findings.candidates, findings.seeing_px
     return Found(

@@ -92,6 +92,7 @@ def ingest_files(
     catalog: StrPath | None = None,
     catalog_columns: str | None = None,
     hdu: int | str | None = None,
+    ignore: StrPath | None = None,
     run: Choice = None,
     camcol: Choice = None,
     band: Choice = None,
@@ -117,6 +118,8 @@ def ingest_files(
         The catalogue's names for its columns, as in ``"ra=RAJ2000,dec=DEJ2000,mag=Gmag"``.
     hdu : int or str, optional
         The HDUs to take, as in ``"1,3-5,SCI"``. By default every image of the sky.
+    ignore : path, optional
+        Pixels that are never sky: a FITS mask that is not 0 in them, or DS9 regions in image coordinates.
     run, camcol, band, field : optional
         Take only these SDSS frames: a value, a list, or text such as ``"94,1000-1100"``.
     params : Params, optional
@@ -140,7 +143,7 @@ def ingest_files(
     if codec not in CODECS or shard_size < 1:
         raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
     jobs = count_jobs(jobs)
-    options = _read_options(catalog, catalog_columns, hdu)
+    options = _read_options(catalog, catalog_columns, hdu, ignore)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
     if not found.paths:
@@ -154,7 +157,9 @@ def ingest_files(
     )
     summary.left_out["in Zarr format"] = found.stores
     if planned.stored_otherwise:
-        warning = "planned before with another catalogue, which stands. To change it, ingest into a new store"
+        warning = (
+            "planned before with another catalogue or --ignore, which stands. To change it, ingest into a new store"
+        )
         summary.warnings[warning] = [count(planned.stored_otherwise, "file")]
     if plan:
         summary.planned = estimate(opened, planned.shards)
@@ -224,10 +229,17 @@ def _lacks_catalog(plan: ShardPlan) -> bool:
     return not all((name := parse_name(path.name)) and find_photoobj(path, name, None) for path in paths)
 
 
-def _read_options(catalog: StrPath | None, columns: str | None, hdu: int | str | None) -> ReadOptions:
+def _read_options(
+    catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None
+) -> ReadOptions:
     where = os.fspath(catalog or "")
     where = where.lower() if where.lower() in ("", "none") else str(user_path(where).absolute())
-    options = ReadOptions(catalog=where, columns=columns or "", hdu="" if hdu is None else str(hdu))
+    options = ReadOptions(
+        catalog=where,
+        columns=columns or "",
+        hdu="" if hdu is None else str(hdu),
+        ignore=str(user_path(ignore).absolute()) if ignore else "",
+    )
     options.check()
     return options
 

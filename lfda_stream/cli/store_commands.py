@@ -20,6 +20,9 @@ _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 @click.option("--catalog", metavar="PATH|none", help="Objects to mask: a file or a folder.  [default: SDSS photoObj]")
 @click.option("--catalog-columns", metavar="MAP", help="Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag.")
 @click.option("--hdu", metavar="LIST", help="HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]")
+@click.option(
+    "--ignore", type=options.PATH, metavar="FILE", help="Pixels that are never sky: a FITS mask or DS9 regions."
+)
 @click.option("--run", multiple=True, metavar="LIST", help="Only these SDSS runs, as in 94,1000-1100.")
 @click.option("--camcol", multiple=True, metavar="LIST", help="Only these camera columns.")
 @click.option("--band", multiple=True, metavar="LIST", help="Only these bands, as in g,r.")

@@ -133,7 +133,7 @@ def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, 
     from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
     from lfda_stream.store.documents import DAMAGED
 
-    rows = map(trail_row, gathered.detections)
+    rows: Iterable[Row] = (trail_row(found) | {"course": found.course} for found in gathered.detections)
     if verdicts is None:
         _write(output, TRAIL_COLUMNS, rows)
     else:

@@ -16,6 +16,7 @@ from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.trails.trail import Trail
 
 _SPEED_CHANGE = 0.05  # a low satellite's apparent speed changes by about this share over a few degrees
+_BEND_ERROR = 0.25  # of a measured curvature: a path's bend changes along it
 _LINE_ERROR_PX = 0.3  # what even a bright trail's ends keep, from image motion and stars on the line
 
 
@@ -34,6 +35,14 @@ class Sighting(NamedTuple):
             self.info.wcs, [self.trail.x1, self.trail.x2], [self.trail.y1, self.trail.y2]
         )
 
+    def curvature(self, ends: Floats) -> float:
+        """That of a bowed trail on the sky, in 1 / radians; positive if it bulges towards its great circle's pole."""
+        if not self.trail.bow_px:
+            return 0.0
+        middle = self.trail.line.point(self.trail.length_px / 2)
+        [vector] = coordinates.pixel_to_vectors(self.info.wcs, [middle.real], [middle.imag])
+        return float(8 * vector @ unit(np.cross(*ends)) / coordinates.angle_between(*ends) ** 2)
+
 
 @dataclass(frozen=True, eq=False)
 class Arcs:
@@ -44,6 +53,7 @@ class Arcs:
     closes: Floats
     pixel: Floats  # its size: (n,)
     error: Floats  # how far an end may be off the true line
+    curvature: Floats  # 0 where the trail is straight in its frame
 
     @classmethod
     def of(cls, sightings: Sequence[Sighting]) -> Self:
@@ -59,7 +69,8 @@ class Arcs:
         # A line's end scatters by 1.2 FWHM / (S/N); three times that is allowed.
         error_px = _LINE_ERROR_PX + np.nan_to_num(3.6 * fwhm / np.fmax(snr, 1))
         opens, closes = (mjd[:, None] * SECONDS_PER_DAY + delay for mjd in (start, np.fmax(start, end)))
-        return cls(np.reshape(ends, (-1, 2, 3)), opens, closes, pixel, error_px * pixel)
+        curvature = np.array([sighting.curvature(pair) for sighting, pair in zip(sightings, ends, strict=True)])
+        return cls(np.reshape(ends, (-1, 2, 3)), opens, closes, pixel, error_px * pixel, curvature)
 
     def __len__(self) -> int:
         return len(self.ends)
@@ -81,6 +92,19 @@ class Arcs:
     def ahead(self) -> Floats:
         """The unit vector along the arc at its middle, from the first end to the second."""
         return unit(self.ends[:, 1] - self.ends[:, 0])
+
+    @property
+    def pole(self) -> Floats:
+        """That of the great circle from the first end to the second."""
+        return np.cross(self.middle, self.ahead)
+
+    def bulge(self, along: Floats) -> Floats:
+        """How far towards the pole from that circle the path runs, at angles from the middle."""
+        return self.curvature * ((self.length / 2) ** 2 - along**2) / 2
+
+    def bend_error(self, max_curvature: float) -> Floats:
+        """How far the true curvature may be from the measured one."""
+        return max_curvature + _BEND_ERROR * np.abs(self.curvature)
 
 
 class Comparison(NamedTuple):
@@ -107,7 +131,7 @@ def unit(vectors: Floats) -> Floats:
 
 def compare(one: Arcs, other: Arcs, params: EventParams) -> Comparison:
     """Compare each arc of `one` with the arc at the same place in `other`."""
-    along, across = _along_chord(np.concatenate([one.ends, other.ends], axis=1), one.middle, one.ahead)
+    along, across, pole = _along_chord(np.concatenate([one.ends, other.ends], axis=1), one.middle, one.ahead)
     opens, closes = np.hstack([one.opens, other.opens]), np.hstack([one.closes, other.closes])
     wcs_error = params.wcs_error_px * np.maximum(one.pixel, other.pixel)
     tolerance = np.stack([one.error, one.error, other.error, other.error], axis=1) + wcs_error[:, None]
@@ -116,13 +140,17 @@ def compare(one: Arcs, other: Arcs, params: EventParams) -> Comparison:
     wait = np.maximum(
         one.opens.min(axis=1) - other.closes.max(axis=1), other.opens.min(axis=1) - one.closes.max(axis=1)
     )
-    aligned = _on_one_path(along, across, tolerance, params.max_curvature)
+    bend, bend_error = _shared_bend(one, other, pole, params.max_curvature)
+    sag = np.maximum(along * (along.max(axis=1, keepdims=True) - along) / 2, 1e-20)
+    across -= bend[:, None] * sag
+    tolerance += _BEND_ERROR / 2 * np.abs(bend[:, None]) * sag  # no parabola follows a long arc exactly
+    aligned = _on_one_path(sag, across, tolerance, bend_error)
     overlapping = -gap > (high - low).min(axis=1) / 2
     return Comparison(
         gap=gap,
         near=(gap <= math.radians(params.max_gap_deg)) & (wait <= params.max_gap_s),
         aligned=aligned,
-        astray=~_on_one_path(along, across, 2 * tolerance, 2 * params.max_curvature),
+        astray=~_on_one_path(sag, across, 2 * tolerance, 2 * bend_error),
         timely=steady_motion(along, opens, closes, params),
         fixed=aligned & overlapping & _at_other_times(along, opens, closes, low.max(axis=1) - gap / 2),
     )
@@ -143,19 +171,25 @@ def steady_motion(along: Floats, opens: Floats, closes: Floats, params: EventPar
     return least <= most
 
 
-def _along_chord(points: Floats, middle: Floats, ahead: Floats) -> tuple[Floats, Floats]:
-    """The angles of each row's points along and across the great circle through its outermost two."""
+def _along_chord(points: Floats, middle: Floats, ahead: Floats) -> tuple[Floats, Floats, Floats]:
+    """The angles of each row's points along and across the great circle through its outermost two, and its pole."""
     along = np.arctan2(coordinates.dot(points, ahead[:, None]), coordinates.dot(points, middle[:, None]))
     rows = np.arange(len(points))
     first, last = points[rows, along.argmin(axis=1)], points[rows, along.argmax(axis=1)]
     pole = unit(np.cross(first, last - first))
     along = np.arctan2(coordinates.dot(points, np.cross(pole, first)[:, None]), coordinates.dot(points, first[:, None]))
-    return along, coordinates.dot(points, pole[:, None])
+    return along, coordinates.dot(points, pole[:, None]), pole
 
 
-def _on_one_path(along: Floats, across: Floats, tolerance: Floats, max_curvature: float) -> Flags:
-    """Whether one allowed curvature explains how far each point lies from the chord."""
-    sag = np.maximum(along * (along.max(axis=1, keepdims=True) - along) / 2, 1e-20)
+def _shared_bend(one: Arcs, other: Arcs, pole: Floats, max_curvature: float) -> tuple[Floats, Floats]:
+    """The curvature towards `pole` that the longer bowed arc of each pair shows, and how far off it may be."""
+    first = np.where(one.curvature != 0, one.length, 0) >= np.where(other.curvature != 0, other.length, 0)
+    bends = [arcs.curvature * np.sign(coordinates.dot(arcs.pole, pole)) for arcs in (one, other)]
+    return np.where(first, *bends), np.where(first, one.bend_error(max_curvature), other.bend_error(max_curvature))
+
+
+def _on_one_path(sag: Floats, across: Floats, tolerance: Floats, max_curvature: Floats) -> Flags:
+    """Whether one allowed curvature, times `sag`, explains how far each point lies from the chord."""
     least, most = ((across - tolerance) / sag).max(axis=1), ((across + tolerance) / sag).min(axis=1)
     return np.maximum(least, -max_curvature) <= np.minimum(most, max_curvature)
 

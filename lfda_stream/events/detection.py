@@ -9,7 +9,10 @@ from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import Classification, classify
+from lfda_stream.instruments.cameras import camera_of
 from lfda_stream.trails.trail import Trail
+
+_ARC_POINTS = 17  # chords between them miss the arc by 1/256 of its bow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,7 @@ class Detection:
     trail: Trail
     sky_ends: tuple[float, ...]  # ra1, dec1, ra2, dec2
     classification: Classification = field(default_factory=Classification)
+    camera: str = ""
     event_id: str = ""  # this and `fixed` are known only once all shards are gathered
     fixed: bool = False
 
@@ -31,6 +35,18 @@ class Detection:
     def sighting(self) -> Sighting:
         """What linking and following need."""
         return Sighting(self.trail, self.info, self.sky_ends)
+
+    @property
+    def course(self) -> list[tuple[float, float, float, float]]:
+        """The x, y, RA and Dec of its ends, and of points between them if it is bowed."""
+        trail = self.trail
+        if not trail.bow_px:
+            return [
+                (trail.x1, trail.y1, self.sky_ends[0], self.sky_ends[1]),
+                (trail.x2, trail.y2, self.sky_ends[2], self.sky_ends[3]),
+            ]
+        x, y = trail.points(_ARC_POINTS)
+        return list(zip(x, y, *pixel_to_sky(self.info.wcs, x, y), strict=True))
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -50,13 +66,14 @@ def to_detections(
     candidates: Sequence[Trail], frame_id: str, shard: int, info: FrameInfo, seeing_px: float, params: EventParams
 ) -> list[Detection]:
     """Name a frame's candidates, place them on the sky, and classify the accepted ones."""
-    info = replace(info, header="")
+    camera, info = camera_of(info), replace(info, header="")
     return [
         Detection(
             trail_id=f"{frame_id}_{label}",
             frame_id=frame_id,
             shard=shard,
             info=info,
+            camera=camera,
             seeing_px=float(seeing_px),
             trail=replace(trail, profile=None, light_curve=None) if trail.rejected_by else trail,
             sky_ends=_sky_ends(trail, info),

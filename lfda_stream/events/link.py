@@ -68,7 +68,7 @@ def _likely_pairs(arcs: Arcs, among: Vector, params: EventParams) -> Vector:
         return np.empty((0, 2), int)
     time = (arcs.opens + arcs.closes).mean(axis=1, keepdims=True) / 2 / params.max_gap_s
     place = arcs.middle / math.radians(params.max_gap_deg)
-    pole = np.cross(arcs.middle, arcs.ahead) / _TURN
+    pole = arcs.pole / _TURN
     # Middles lie farther apart than the gaps between ends, by up to the longest arc and the longest exposure.
     reach_in_time = 1 + (arcs.closes.max(axis=1) - arcs.opens.min(axis=1)).max() / params.max_gap_s
     reach = math.hypot(reach_in_time, 1 + math.degrees(arcs.length.max()) / params.max_gap_deg, 2)

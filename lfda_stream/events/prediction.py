@@ -12,7 +12,8 @@ from lfda_stream.core.arrays import Flags
 from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.frame import SECONDS_PER_DAY, FrameInfo
 from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.events.arcs import Arcs, Sighting, compare, steady_motion
+from lfda_stream.events.arcs import Arcs, Sighting, compare, steady_motion, unit
+from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.trail import Trail
 
 _MIN_PATH_PX = 40  # about ten seeing discs; a shorter line cannot be told from a few sources
@@ -30,6 +31,7 @@ class Path:
     end: tuple[float, float]
     slack_px: float
     fwhm_px: float
+    bow_px: float = 0.0
 
     @property
     def length_px(self) -> float:
@@ -45,7 +47,7 @@ class Leads:
         self.arcs = Arcs.of(sightings)
         self.exposures = np.array([sighting.info.mjd_start for sighting in sightings])
         self.middles = self.arcs.middle
-        self.poles = np.cross(self.middles, self.arcs.ahead)
+        self.poles = self.arcs.pole
         self.reach = self.arcs.length / 2 + math.radians(params.max_gap_deg)
 
     def paths_through(self, info: FrameInfo, known: Sequence[Trail] = ()) -> list[Path]:
@@ -62,7 +64,8 @@ class Leads:
         opens, closes = _exposure(info, np.array([0, info.height - 1]))
         wait = np.maximum(opens[0] - self.arcs.closes.max(axis=1), self.arcs.opens.min(axis=1) - closes[1])
         centre, radius = coordinates.to_vectors(info.ra, info.dec), math.radians(info.radius_deg)
-        crossing = np.abs(self.poles @ centre) < radius
+        bulge = self.arcs.bulge(np.arccos(np.clip(self.middles @ centre, -1, 1)) + radius)
+        crossing = np.abs(self.poles @ centre) < radius + np.abs(bulge)
         within_reach = self.middles @ centre > np.cos(np.minimum(self.reach + radius, math.pi))
         near = np.flatnonzero((wait <= self.params.max_gap_s) & crossing & within_reach)
         # In a video every trail is near every plane. An object that is here was also in the nearest exposures with one.
@@ -85,7 +88,9 @@ class Leads:
             return None
         start, end = ((float(x[at]), float(y[at])) for at in lit[[0, -1]])
         fwhm_px = lead.trail.fwhm_px * lead.info.pixel_scale / info.pixel_scale
-        path = Path(lead, start, end, float(slack_px[lit].max()), fwhm_px)
+        points = (x + 1j * y)[lit[[0, len(lit) // 2, -1]]].tolist()
+        bow_px = Segment.by_way_of(*points).bow if lead.trail.bow_px else 0.0
+        path = Path(lead, start, end, float(slack_px[lit].max()), fwhm_px, bow_px)
         return path if path.length_px >= _MIN_PATH_PX else None
 
 
@@ -102,14 +107,16 @@ def is_new_piece(found: Trail, path: Path, info: FrameInfo, known: Sequence[Trai
 
 
 def points_on(arc: Arcs, along: Floats) -> Floats:
-    """Unit vectors on one arc's great circle, at these angles from its middle."""
-    return np.cos(along)[:, None] * arc.middle + np.sin(along)[:, None] * arc.ahead
+    """Unit vectors on one arc's path, at these angles from its middle."""
+    on_circle = np.cos(along)[:, None] * arc.middle + np.sin(along)[:, None] * arc.ahead
+    return unit(on_circle + arc.bulge(along)[:, None] * arc.pole)
 
 
 def _stray(arc: Arcs, along: Floats, params: EventParams) -> Floats:
-    """How far the true path may lie from the great circle: the errors of the ends, levered, and its curvature."""
+    """How far the true path may lie from that one: the errors of the ends, levered, and that of its curvature."""
     half = arc.length / 2
-    return arc.error * np.maximum(np.abs(along) / half, 1) + params.max_curvature * np.abs(along**2 - half**2) / 2
+    levered = arc.error * np.maximum(np.abs(along) / half, 1)
+    return levered + arc.bend_error(params.max_curvature) * np.abs(along**2 - half**2) / 2
 
 
 def in_time(arc: Arcs, along: Floats, info: FrameInfo, rows: Floats, params: EventParams) -> Flags:

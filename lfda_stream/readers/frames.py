@@ -24,6 +24,7 @@ from lfda_stream.readers.catalogs import place_objects
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
 from lfda_stream.readers.fits_tables import tables_in
 from lfda_stream.readers.hdu_roles import Roles, exposed_section, flagged, parse_choice
+from lfda_stream.readers.ignored_pixels import check_ignored, ignored_pixels
 from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
 
@@ -31,6 +32,7 @@ from lfda_stream.readers.pixels import Planes, is_image
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
 _BAND_PIXELS = 20_000_000
 _BAND_OVERLAP = 128
+_MOST_IGNORED = 0.7  # a fisheye's circle leaves 0.56 of a wide sensor dark; more hints at a mask of the sky
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,11 +42,14 @@ class ReadOptions:
     catalog: str = ""  # a file or a folder; "none" for no catalogue; "" to look for each SDSS frame's photoObj
     columns: str = ""  # names for a catalogue's columns: "ra=RAJ2000,dec=DEJ2000,mag=Gmag"
     hdu: str = ""  # numbers, ranges and names: "1,3-5,SCI"; "" for every image of the sky
+    ignore: str = ""  # a FITS mask or a DS9 region file of pixels that are never sky
 
     def check(self) -> None:
         """Raise an `InputError` for what would fail with every file."""
         parse_mapping(self.columns)
         parse_choice(self.hdu)
+        if self.ignore:
+            check_ignored(self.ignore)
         if self.catalog.lower() not in ("", "none") and not Path(self.catalog).exists():
             message = f"The catalogue {self.catalog} does not exist. Give a file, a folder or none."
             raise InputError(message, "missing catalogue")
@@ -96,9 +101,16 @@ def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams)
     quality = {
         role: _planes(roles.file, other) for role in ("weight", "flags") if (other := roles.companion(hdu, role))
     }
+    ignored = ignored_pixels(options.ignore, info) if options.ignore else None
+    if ignored is not None and not 0 < ignored.mean() < _MOST_IGNORED:
+        info = info.warned(
+            f"--ignore leaves out {ignored.mean():.0%} of the pixels; it should mark those that are not sky"
+        )
     for plane in range(planes.count):
         image = planes.image(plane)
         mask, doubts = _pixel_mask(image, planes.header, quality, plane)
+        if ignored is not None:
+            mask[ignored] = INVALID
         if placed.kind == "image":
             _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)

@@ -127,7 +127,7 @@ def _measure_paths(task: _PathTask) -> list[Detection]:
     candidates: list[Trail] = []
     for path in task.paths:
         min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px), events)
-        limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr}
+        limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr, "bow_px": path.bow_px}
         trail = measure_path(context, path.start, path.end, task.params, **limits)
         known = task.known + [other for other in candidates if not other.rejected_by]
         if trail and prediction.is_new_piece(trail, path, frame.info, known, events):

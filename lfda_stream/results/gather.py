@@ -15,13 +15,16 @@ from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
 from lfda_stream.results.caveats import Caveats
+from lfda_stream.results.same_pixels import weigh_repeats
 from lfda_stream.store.result_sets import Results, Step, digest
+from lfda_stream.trails.trail import Trail
 
 
 @dataclass
 class Searches:
     """The blind search of every planned shard, as far as it has got."""
 
+    results: Results
     steps: dict[int, Step] = field(default_factory=dict)
     mjd_ranges: dict[int, list[float]] = field(default_factory=dict)
     unsearched: list[int] = field(default_factory=list)
@@ -29,7 +32,7 @@ class Searches:
     @classmethod
     def read(cls, results: Results) -> "Searches":
         """Look at each shard itself: no record is kept that could disagree with them."""
-        searches = cls()
+        searches = cls(results)
         for shard in results.store.shards():
             try:
                 summary = results.store.summary(shard)
@@ -42,8 +45,12 @@ class Searches:
         return searches
 
     def detections(self, *, rejected: bool = False) -> list[Detection]:
-        """What the searches found, in the table's order."""
-        return _in_order(found for step in self.steps.values() for found in step.detections(rejected=rejected))
+        """What the searches found, in the table's order, with the evidence of each camera's other frames."""
+        steps = list(self.steps.values())
+        detections = _in_order(found for step in steps for found in step.detections(rejected=rejected))
+        if self.results.method != "paper":
+            detections = weigh_repeats(detections, steps, self.results.params.faint.min_confidence)
+        return [found for found in detections if rejected or not found.trail.rejected_by]
 
 
 @dataclass(frozen=True)
@@ -108,7 +115,7 @@ class Gathered:
         wanted = {found.trail_id for found in detections}
         steps = (step for shard in {found.shard for found in detections} for step in self.steps[shard])
         whole = {d.trail_id: d.trail for step in steps for d in step.detections(curves=True) if d.trail_id in wanted}
-        return [replace(found, trail=whole.get(found.trail_id, found.trail)) for found in detections]
+        return [_with_curves_of(whole.get(found.trail_id, found.trail), found) for found in detections]
 
 
 def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> Gathered:
@@ -125,10 +132,14 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
             unfollowed.append(leads.shard)
     detections = _linked(_in_order(detections), results.params.events) if linked else _in_order(detections)
     counts = sum((Counter(step.counts) for step in searches.steps.values()), Counter[str]())
-    followed_only = {d.frame_id for d in detections if not d.trail.rejected_by} - {d.frame_id for d in blind}
-    counts.update(trails=len(followed_only), none=-len(followed_only))
+    gained = len({found.frame_id for found in detections if not found.trail.rejected_by}) - counts["trails"]
+    counts.update(trails=gained, none=-gained)  # by following, less what other frames took away
     failures = [failure for done in steps.values() for step in done for failure in step.failures]
     return Gathered(results, detections, +counts, failures, searches.unsearched, unfollowed, dict(steps))
+
+
+def _with_curves_of(stored: Trail, found: Detection) -> Detection:
+    return replace(found, trail=replace(found.trail, profile=stored.profile, light_curve=stored.light_curve))
 
 
 def _in_order(detections: Iterable[Detection]) -> list[Detection]:

@@ -82,8 +82,9 @@ def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:
     values = vars(info) | {"frame_id": frame.frame_id, "outcome": "not searched"}
     values["mjd_start"], values["mjd_end"] = info.window(0, info.height - 1)
     if outcome:
-        values |= vars(outcome) | {"trails": trails, "flags": "crowded" if outcome.crowded else ""}
-        values["outcome"] = "trails" if trails else outcome.outcome  # following may have found its only one
+        values |= vars(outcome) | {"trails": trails, "flags": "|".join(outcome.flags)}
+        if outcome.outcome in ("trails", "none"):  # other frames may have added a trail, or taken one away
+            values["outcome"] = "trails" if trails else "none"
         values["seeing_arcsec"] = outcome.seeing_px * info.pixel_scale
         values["unmasked_deg2"] = outcome.unmasked_px * (info.pixel_scale / 3600) ** 2
     return make_row(FRAME_COLUMNS, values)

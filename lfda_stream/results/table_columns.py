@@ -44,6 +44,8 @@ TRAIL_COLUMNS: Final = [
     *_columns("blink_period_px", float, "pix", ".1f"),
     *_columns("plane", int),
     *_columns("rejected_by"),
+    *_columns("bow_px", float, "pix", ".2f"),
+    *_columns("confidence", float, format=".3f"),
 ]
 FRAME_COLUMNS: Final = [
     *_PLACE,

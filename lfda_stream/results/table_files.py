@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -113,22 +114,25 @@ def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
 
 
 def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:
-    """Lines on the sky, which fit any image of it; in pixels, counted from 1, only where there is no WCS."""
+    """Lines on the sky, which fit any image of it; in pixels, counted from 1, only where there is no WCS.
+
+    They follow each row's ``course``, so an arc is several lines with one tag.
+    """
     with path.open("w", encoding="ascii") as file:
         file.write("# Region file format: DS9 version 4.1\n")
         current = ""
         for row in rows:
-            on_sky = [row[name] for name in ("ra1", "dec1", "ra2", "dec2")]
-            if None in on_sky:
-                system, ends = "image", [f"{row[name] + 1:.2f}" for name in ("x1", "y1", "x2", "y2")]
+            if np.isfinite(row["course"]).all():
+                system, points = "icrs", [f"{ra:.7f},{dec:.7f}" for _, _, ra, dec in row["course"]]
             else:
-                system, ends = "icrs", [f"{value:.7f}" for value in on_sky]
+                system, points = "image", [f"{x + 1:.2f},{y + 1:.2f}" for x, y, _, _ in row["course"]]
             if system != current:
                 file.write(f"{system}\n")
                 current = system
             color = "red" if row["rejected_by"] else "green"
-            labels = f"text={{{row['trail_id']}}} tag={{{row['frame_id']}}}"
-            file.write(f"line({','.join(ends)}) # line=0 0 color={color} {labels}\n")
+            for place, (start, end) in enumerate(itertools.pairwise(points)):
+                label = f"text={{{row['trail_id']}}} " if place == (len(points) - 1) // 2 else ""
+                file.write(f"line({start},{end}) # line=0 0 color={color} {label}tag={{{row['frame_id']}}}\n")
 
 
 _WRITERS: Final[dict[str, Callable[[Path, list[Column], Iterable[Row]], None]]] = {

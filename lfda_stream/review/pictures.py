@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from lfda_stream.core.arrays import INVALID, MAD_TO_SIGMA, Flags, Image, Image8, Mask
+from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.trail import Curve, Trail
 
 SMOOTHING_PX = 2.2  # a little over the sigma of a trail in ordinary seeing, as the eye adds up pixels along it
@@ -59,13 +60,12 @@ def line_picture(levelled: Image, side: int = 1024) -> Image8:
 
 
 def strip_picture(levelled: Image, trail: Trail) -> Image8:
-    """The trail laid level, from (x1, y1) on the left, over `strip_extent`; row 0 is the most negative offset."""
+    """The trail laid straight and level, (x1, y1) on the left, over `strip_extent`; row 0 is its right-hand side."""
     first, last, half = strip_extent(trail)
     along, across = np.meshgrid(np.arange(first, last + 1), np.arange(-half, half + 1))
     length = max(trail.length_px, 1)
-    dx, dy = (trail.x2 - trail.x1) / length, (trail.y2 - trail.y1) / length
-    places = trail.y1 + along * dy + across * dx, trail.x1 + along * dx - across * dy
-    strip = ndimage.map_coordinates(levelled, places, order=1, cval=np.nan)
+    places = _course(trail).point(along, across)
+    strip = ndimage.map_coordinates(levelled, (places.imag, places.real), order=1, cval=np.nan)
     averaged_px = length * (STRIP_SNR / max(STRIP_SNR, np.nan_to_num(trail.snr))) ** 2
     sigmas = _width(trail) / 5, float(np.clip(averaged_px / 3.5, 0.7, max(length / 40, 0.7)))
     peak = np.nan_to_num(abs(trail.flux) / length / _width(trail))
@@ -101,10 +101,10 @@ def strip_extent(trail: Trail) -> tuple[int, int, int]:
 
 
 def rails(trail: Trail, shape: tuple[int, ...]) -> list[list[float]]:
-    """Two lines, as [x1, y1, x2, y2], that flank a trail and so mark it without covering it."""
-    gap = (2 * _width(trail) + 5 + max(shape) / 80) / max(trail.length_px, 1)
-    dx, dy = (trail.y1 - trail.y2) * gap, (trail.x2 - trail.x1) * gap
-    return [[trail.x1 + s * dx, trail.y1 + s * dy, trail.x2 + s * dx, trail.y2 + s * dy] for s in (-1, 1)]
+    """Two lines, as [x1, y1, x2, y2, ...], that flank a trail and so mark it without covering it."""
+    line, gap = _course(trail), 2 * _width(trail) + 5 + max(shape) / 80
+    along = np.linspace(0, line.length, 17 if line.bow else 2)
+    return [line.point(along, side * gap).view(float).tolist() for side in (-1, 1)]
 
 
 def shrink(image: Image, side: int) -> Image:
@@ -142,6 +142,11 @@ def _average(image: Image, usable: Flags, sigmas: tuple[float, float]) -> Image:
         for values in (image, 1)
     )
     return total / np.maximum(weight, 0.2)
+
+
+def _course(trail: Trail) -> Segment:
+    """Its line, which has a direction also where its ends coincide."""
+    return trail.line if trail.length_px else Segment(trail.line.start, trail.line.start + 1)
 
 
 def _width(trail: Trail) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -12,7 +13,9 @@ from matplotlib.patches import Patch
 
 from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Image, Mask
 from lfda_stream.core.params import Params
+from lfda_stream.core.params.search_params import FaintParams
 from lfda_stream.review import pictures
+from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.trail import Trail
 
 ACCEPTED, REJECTED, INK = "#38d6ff", "#ffab4d", "#1b2230"  # told apart with any colour vision
@@ -37,6 +40,7 @@ CHECKS = {
     "theta_gap": "no line, since the two images' Hough lines differ in angle (theta_gap)",
     "r_gap": "no line, since the two images' Hough lines lie too far apart (r_gap)",
 }
+SHAPE_KINDS = {"ridge": ("ridges", "#7dff8a"), "chain": ("flashes", "#ff5fa2"), "star": ("trailed stars", "#ffe14d")}
 MOST_LISTED = 12
 SMALL_SIDE = 512
 
@@ -44,12 +48,13 @@ SMALL_SIDE = 512
 def stage_figure(stages: xr.Dataset, candidates: Sequence[Trail], params: Params, title: str) -> Figure:
     """Draw the output of `stage_dataset`, with the accepted and rejected `candidates`."""
     ranked = sorted(candidates, key=lambda trail: (bool(trail.rejected_by), -np.nan_to_num(trail.snr)))
-    figure = Figure(figsize=(18, 16), dpi=130, layout="constrained")
+    figure = Figure(figsize=(18, 19.5), dpi=130, layout="constrained")
     figure.suptitle(title, fontsize=16, weight="bold", parse_math=False)
-    rows = figure.add_gridspec(4, height_ratios=[6.7, 3.7, 2.3, 2.3])
-    overview, faint, bright, dim = (figure.add_subfigure(rows[row]) for row in range(4))
+    rows = figure.add_gridspec(5, height_ratios=[6.7, 4.2, 3.9, 2.3, 2.3])
+    overview, shape, faint, bright, dim = (figure.add_subfigure(rows[row]) for row in range(5))
     levelled = pictures.level_sky(stages.image.values, stages.mask.values)
     _draw_overview(overview, levelled, ranked)
+    _draw_shape_pass(shape, stages, levelled, ranked, params)
     _draw_faint_pass(faint, stages, levelled, ranked, params)
     _draw_paper_pass(bright, stages, "bright")
     _draw_paper_pass(dim, stages, "dim")
@@ -81,8 +86,8 @@ def draw_picture(axes: Axes, picture: Image, shape: tuple[int, ...], title: str,
 def draw_rails(axes: Axes, trail: Trail, shape: tuple[int, ...]) -> None:
     """Mark a candidate between two lines, which are dashed if it was rejected."""
     colour, dashes = (REJECTED, (0, (4, 4))) if trail.rejected_by else (ACCEPTED, "-")
-    for x1, y1, x2, y2 in pictures.rails(trail, shape):
-        axes.plot([x1, x2], [y1, y2], color=colour, linestyle=dashes, linewidth=0.9)
+    for rail in pictures.rails(trail, shape):
+        axes.plot(rail[::2], rail[1::2], color=colour, linestyle=dashes, linewidth=0.9)
 
 
 def _draw_overview(part: SubFigure, levelled: Image, ranked: Sequence[Trail]) -> None:
@@ -97,23 +102,49 @@ def _draw_overview(part: SubFigure, levelled: Image, ranked: Sequence[Trail]) ->
 
 
 def _draw_number(axes: Axes, number: int, trail: Trail, shape: tuple[int, ...]) -> None:
-    middles = [((x1 + x2) / 2, (y1 + y2) / 2) for x1, y1, x2, y2 in pictures.rails(trail, shape)]
+    middles = [(np.mean(rail[::2]), np.mean(rail[1::2])) for rail in pictures.rails(trail, shape)]
     near, far = sorted(middles, key=lambda point: math.dist(point, (shape[1] / 2, shape[0] / 2)))
     x, y = np.add(near, 0.4 * np.subtract(near, far))
     box = {"boxstyle": "round,pad=0.2", "color": REJECTED if trail.rejected_by else ACCEPTED}
     axes.text(x, y, str(number), ha="center", va="center", fontsize=9, color=INK, bbox=box, clip_on=True)
 
 
+def _draw_shape_pass(
+    part: SubFigure, stages: xr.Dataset, levelled: Image, ranked: Sequence[Trail], params: Params
+) -> None:
+    crests, outlines, listing = part.subplots(1, 3)
+    bold = cv2.dilate(np.log1p(stages.shape_crests.values), np.ones((1 + max(levelled.shape) // 900,) * 2))
+    draw_picture(crests, bold, levelled.shape, "Shape pass: crests of ridges, at five scales", cmap="magma", vmax=3)
+    draw_picture(outlines, pictures.frame_picture(levelled, SMALL_SIDE) // 2, levelled.shape, "The shapes proposed")
+    for kind, (label, colour) in SHAPE_KINDS.items():
+        ends = (
+            stages[f"shape_{name}"].values[stages.shape_kind.values == kind]
+            for name in ("x1", "y1", "x2", "y2", "bow_px")
+        )
+        lines = [
+            Segment(complex(x1, y1), complex(x2, y2), bow).sampled(17)
+            for x1, y1, x2, y2, bow in zip(*ends, strict=True)
+        ]
+        if lines:
+            outlines.plot(np.real(lines).T, np.imag(lines).T, color=colour, linewidth=1)[0].set_label(
+                f"{label}: {len(lines)}"
+            )
+    if stages.sizes["outline"]:
+        outlines.legend(loc="lower left", fontsize=8)
+    _list_candidates(listing, ranked, params.faint)
+    for axes in (crests, outlines):
+        axes.set(xticks=[], yticks=[])
+
+
 def _draw_faint_pass(
     part: SubFigure, stages: xr.Dataset, levelled: Image, ranked: Sequence[Trail], params: Params
 ) -> None:
-    mask, binned, radon, listing = part.subplots(1, 4, width_ratios=[1, 1, 1.1, 1.25])
+    mask, binned, radon = part.subplots(1, 3)
     _draw_mask(mask, levelled, stages.mask.values)
     scores = stages.faint_4 if "faint_4" in stages else stages.faint_2
     binned.set_facecolor("#28405e")
     draw_picture(binned, scores.values, levelled.shape, "Faint pass: binned, sources left out", vmin=-2, vmax=3)
     _draw_radon(radon, stages, ranked, params.faint.min_snr)
-    _list_candidates(listing, ranked, params.faint.min_snr)
     for axes in (mask, binned):
         axes.set(xticks=[], yticks=[])
 
@@ -143,19 +174,26 @@ def _draw_radon(axes: Axes, stages: xr.Dataset, ranked: Sequence[Trail], min_snr
         _draw_ring(axes, r, theta, REJECTED if trail.rejected_by else ACCEPTED)
 
 
-def _list_candidates(axes: Axes, ranked: Sequence[Trail], min_snr: float) -> None:
-    rows = [(f"{'':2} {'S/N':>6} {'FWHM':>5} {'length':>6}  {'pass':6}  verdict", INK)]
+def _list_candidates(axes: Axes, ranked: Sequence[Trail], params: FaintParams) -> None:
+    rows = [(f"{'':2} {'S/N':>6} {'FWHM':>5} {'length':>6}  {'pass':6} {'conf.':>5}  verdict", INK)]
     for number, trail in enumerate(ranked[:MOST_LISTED], 1):
         numbers = f"{number:2} {trail.snr:6.1f} {trail.fwhm_px:5.1f} {trail.length_px:6.0f}  {trail.found_by:6}"
         rows.append(
-            (f"{numbers}  {trail.rejected_by or 'trail'}", REJECTED_TEXT if trail.rejected_by else ACCEPTED_TEXT)
+            (
+                f"{numbers} {trail.confidence:5.2f}  {trail.rejected_by or 'trail'}",
+                REJECTED_TEXT if trail.rejected_by else ACCEPTED_TEXT,
+            )
         )
     if len(ranked) > MOST_LISTED:
         rows.append((f"and {len(ranked) - MOST_LISTED} more: see `trails --all`", INK))
     if not ranked:
         rows = [("None: no line came near the threshold.", INK)]
     axes.set_axis_off()
-    axes.set_title(f"Candidates (a trail needs S/N {min_snr:g})", fontsize=11, loc="left")
+    axes.set_title(
+        f"Candidates (a trail needs S/N {params.min_snr:g}, confidence {params.min_confidence:g})",
+        fontsize=11,
+        loc="left",
+    )
     for line, (text, colour) in enumerate(rows):
         axes.text(0, 0.98 - line / (MOST_LISTED + 2), text, va="top", family="monospace", fontsize=10, color=colour)
 

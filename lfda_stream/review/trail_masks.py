@@ -52,10 +52,12 @@ def trail_mask(shape: tuple[int, int], trails: Sequence[Trail], grow_px: float =
     """1 within `half_width` plus `grow_px` of any trail, which also holds beyond its ends; 0 elsewhere."""
     mask = np.zeros(shape, np.uint8)
     for trail in trails:
-        reach, length = half_width(trail) + grow_px, trail.length_px
-        direction = (trail.x2 - trail.x1) / length, (trail.y2 - trail.y1) / length
-        pixels, along, across = near_line(shape, (trail.x1, trail.y1), direction, reach)
-        mask[pixels] |= np.hypot(along - along.clip(0, length), across) <= reach
+        reach, line = half_width(trail) + grow_px, trail.line
+        direction = line.direction.real, line.direction.imag
+        pixels, along, across = near_line(shape, (trail.x1, trail.y1), direction, 1.1 * reach + abs(line.bow))
+        nearest = along.clip(0, line.length)
+        slant = np.hypot(1, line.slope(nearest))
+        mask[pixels] |= np.hypot(along - nearest, (across - line.bulge(nearest)) / slant) <= reach
     return mask
 
 

@@ -69,6 +69,10 @@ class Segment:
         share = along / self.length
         return 4 * self.bow * share * (1 - share)
 
+    def slope(self, along: Any) -> Any:
+        """How steeply it runs against the chord there."""
+        return 4 * self.bow * (1 - 2 * along / self.length) / self.length
+
     def point(self, along: Any, across: Any = 0.0) -> Any:
         """The point, or the array of them, with these coordinates."""
         return self.start + (along + 1j * (across + self.bulge(along))) * self.direction

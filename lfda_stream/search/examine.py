@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
 from lfda_stream.scene.layers import Layer
 from lfda_stream.scene.plain_layers import PlainLayers
@@ -119,9 +121,10 @@ class Examiner:
             if verdict == "bleed" and measured.peak > WINGED_PEAK:
                 self._disturbing.append(track.segment)
             return
+        self.context.trails.append((measured.segment, measured.peak))
         mask_line(self.scene, measured.segment, measured.fwhm_px, 0)
         if self.plain:
-            profile = measured.cut.smoothed(measured.fwhm_px)
+            profile = np.where(measured.cut.beside, np.inf, measured.cut.smoothed(measured.fwhm_px))
             self.plain.erase(measured.segment, *lit_band(measured.cut.offsets, profile, measured.fwhm_px, dark=0.5))
         if measured.peak > DISTURBING_PEAK:
             self._disturbing.append(measured.segment)

@@ -29,10 +29,11 @@ def measure_path(
     slack_px: float,
     fwhm_px: float,
     min_snr: float,
+    bow_px: float = 0.0,
 ) -> Trail | None:
     """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
     scene = context.scene
-    path = Segment(complex(*start), complex(*end)).clipped(scene.shape) if start != end else None
+    path = Segment(complex(*start), complex(*end), bow_px).clipped(scene.shape) if start != end else None
     if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return None
     layer = next((layer for layer in scene.layers if fwhm_px <= WIDTHS_IN_BINS[-1] * layer.step), scene.layers[-1])

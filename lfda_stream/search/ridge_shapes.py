@@ -164,5 +164,5 @@ def _distinct(shapes: list[Shape]) -> list[Shape]:
 
 
 def _holds(one: Shape, other: Shape) -> bool:
-    outshone = other.peak > 2 * one.crest and other.fwhm_px < one.fwhm_px / 2
+    outshone = other.peak > 1.3 * one.peak and other.fwhm_px < one.fwhm_px / 2
     return not outshone and other.segment.share_within(one.segment, max(one.fwhm_px, other.fwhm_px) / 2 + 1) >= 0.6

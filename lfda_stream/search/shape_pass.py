@@ -28,6 +28,7 @@ class ShapePass:
         ridges = [ridge for ridge in ridges if not any(_is_dash(ridge, chain) for chain in self.chains)]
         self.trailed = [ridge for ridge in ridges if context.is_trailed_star(ridge.segment, ridge.fwhm_px)]
         shapes = sorted([*self.chains, *(ridge for ridge in ridges if ridge not in self.trailed)], key=_rank)
+        context.shapes = [shape.segment for shape in shapes]
         self.strong = [shape for shape in shapes if _is_strong(shape)]
         self.weak = [shape for shape in shapes if not _is_strong(shape)]
         for shape in [*self.trailed, *self.strong]:
@@ -46,8 +47,8 @@ def _is_strong(shape: Shape) -> bool:
 
 
 def _rank(shape: Shape) -> float:
-    """Those with the most signal come first: they hide the others, and are the least likely to be chance."""
-    return -shape.snr * (shape.segment.length / shape.fwhm_px) ** 0.5
+    """The bright and long come first: they hide the others, and several of them can pass for one wider shape."""
+    return -shape.peak * shape.segment.length**0.5
 
 
 def _is_dash(ridge: Shape, chain: Shape) -> bool:

@@ -7,9 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lfda_stream.core.arrays import Image
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
+from lfda_stream.core.params.search_params import FaintParams
+from lfda_stream.scene.cleaning import cleaned
 from lfda_stream.scene.layers import Layer
+from lfda_stream.scene.ridges import crest_pieces
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.strip import to_pixels
 from lfda_stream.scene.tiles import corner, tiles
@@ -17,16 +21,19 @@ from lfda_stream.search import radon
 from lfda_stream.search.faint_pass import TILE_OVERLAP, filtered_rows
 from lfda_stream.search.image_search import reason_to_skip, search_image, tile_passes
 from lfda_stream.search.paper_passes import PaperPass
+from lfda_stream.search.ridge_shapes import pyramid
+from lfda_stream.search.shape_pass import ShapePass
+from lfda_stream.vetting.context import Context
 
 if TYPE_CHECKING:
     import xarray as xr
 
-CANDIDATE_FIELDS = ("x1", "y1", "x2", "y2", "fwhm_px", "snr", "flux", "found_by", "rejected_by")
+CANDIDATE_FIELDS = ("x1", "y1", "x2", "y2", "fwhm_px", "snr", "flux", "found_by", "rejected_by", "bow_px", "confidence")
 RADON_ANGLES = 360
 
 
 def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) -> xr.Dataset:
-    """The stages of all three passes, made by the code that `detect` runs.
+    """The stages of all four passes, made by the code that `detect` runs.
 
     With ``PASS`` for ``bright`` or ``dim``, and ``N`` for a binning of 2, 4, 8 or 16:
 
@@ -36,13 +43,17 @@ def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) ->
     - ``PASS_rectangles`` (PASS_rectangle, corner, xy)
     - ``PASS_hough``, ``PASS_rectangle_hough`` (theta, PASS_r): votes of the dilated and the rectangle image
     - ``PASS_lines``, ``PASS_rectangle_lines`` (PASS_line, r_theta): the two line sets; NaN where there are fewer
+    - ``shape_crests`` (y_2, x_2): the S/N of the crest lines of the image's ridges, the highest of any scale
+    - ``shape_x1`` ... ``shape_kind`` (outline): the slender shapes that those outline (``ridge``), the flashes at even
+      steps (``chain``), and the stars that the mount has trailed (``star``)
     - ``faint_N`` (y_N, x_N): the input of the Radon transform, in sigma; NaN where masked
     - ``faint_radon`` (radon_theta, radon_r): the highest S/N of any width among whole-frame lines near each
-    - ``candidate_x1`` ... ``candidate_rejected_by`` (candidate): what the full method measured
+    - ``candidate_x1`` ... ``candidate_confidence`` (candidate): what the full method measured
 
     The attributes ``PASS_rejected_by`` name the check that failed: ``no_rectangles``, ``theta_spread``,
-    ``theta_gap`` or ``r_gap``; they are empty for an accepted line. Others are ``noise`` and ``seeing_px``.
-    Lines are x cos(theta) + y sin(theta) = r, in radians and px. An image larger than a tile is shown as one.
+    ``theta_gap`` or ``r_gap``; they are empty for an accepted line. Others are ``noise``, ``seeing_px`` and
+    ``trailed_stars``. Lines are x cos(theta) + y sin(theta) = r, in radians and px.
+    An image larger than a tile is shown as one.
     """
     import xarray as xr
 
@@ -57,10 +68,12 @@ def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) ->
             for name in CANDIDATE_FIELDS
         },
         coords={"y": np.arange(height), "x": np.arange(width)},
-        attrs={"noise": found.noise, "seeing_px": found.seeing_px},
+        attrs={"noise": found.noise, "seeing_px": found.seeing_px, "trailed_stars": int(found.trailed_stars)},
     )
+    shapes = _shape_stages(cleaned(Scene(scene.original, scene.mask)), params.faint)
+    scene = cleaned(scene)
     passes = tile_passes(scene, params, nanomaggies, (slice(0, height), slice(0, width)))
-    parts = [frame, *map(_paper_stages, passes), *map(_layer_stage, scene.layers), _radon_space(scene.layers)]
+    parts = [frame, *map(_paper_stages, passes), shapes, *map(_layer_stage, scene.layers), _radon_space(scene.layers)]
     return xr.merge(parts, compat="no_conflicts", join="exact", combine_attrs="no_conflicts")
 
 
@@ -93,6 +106,33 @@ def _paper_stages(step: PaperPass) -> xr.Dataset:
         },
         attrs={f"{name}_rejected_by": step.rejected_by},
     )
+
+
+def _shape_stages(scene: Scene, params: FaintParams) -> xr.Dataset:
+    found = ShapePass(Context(scene), params)
+    shapes = [*found.strong, *found.weak, *found.trailed]
+    lines = [shape.segment for shape in shapes]
+    columns = {
+        "x1": [line.start.real for line in lines],
+        "y1": [line.start.imag for line in lines],
+        "x2": [line.end.real for line in lines],
+        "y2": [line.end.imag for line in lines],
+        "bow_px": [line.bow for line in lines],
+        "fwhm_px": [shape.fwhm_px for shape in shapes],
+        "peak": [shape.peak for shape in shapes],
+        "kind": ["star" if one in found.trailed else "chain" if one in found.chains else "ridge" for one in shapes],
+    }
+    variables = {f"shape_{name}": ("outline", values) for name, values in columns.items()}
+    return _dataset(variables | {"shape_crests": (("y_2", "x_2"), _crests(scene, params.max_width_px))}, {})
+
+
+def _crests(scene: Scene, max_width_px: float) -> Image:
+    crests = np.zeros(scene.layers[0].value.shape, np.float32)
+    for step, image, valid in pyramid(scene, max_width_px):
+        for points, snr in crest_pieces(image, valid, 1 / step):
+            bins = to_pixels(points, step) / 2
+            np.maximum.at(crests, (bins.imag.astype(int), bins.real.astype(int)), snr)
+    return crests
 
 
 def _layer_stage(layer: Layer) -> xr.Dataset:

@@ -123,10 +123,10 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
 
 
 def _streak(sky: Sky, rng: Generator, length_px: float) -> tuple[Point, Point]:
-    """The ends of a line about a random point. One in eight follows a row or a column, or nearly."""
+    """The ends of a line about a random point. One in twelve follows a row or a column, or nearly."""
     middle = complex(rng.uniform(0.05, 0.95) * sky.shape[1], rng.uniform(0.05, 0.95) * sky.shape[0])
     angle = rng.uniform(0, 2 * math.pi)
-    if rng.random() < 1 / 8:
+    if rng.random() < 1 / 12:
         angle = rng.integers(4) * math.pi / 2 + rng.choice([0, 1]) * rng.normal(0, 0.01)
     start, end = (middle + cmath.rect(side * length_px / 2, angle) for side in (-1, 1))
     return (start.real, start.imag), (end.real, end.imag)
@@ -142,7 +142,7 @@ def _long(sky: Sky, rng: Generator) -> tuple[Point, Point]:
 
 
 def _snr(rng: Generator) -> float:
-    return _log(rng, 8, 30) if rng.random() < 0.5 else _log(rng, 30, 2e4)
+    return _log(rng, 9, 30) if rng.random() < 0.6 else _log(rng, 30, 2e4)
 
 
 def _satellite(sky: Sky, rng: Generator) -> Sky:
@@ -210,12 +210,12 @@ def _side_by_side(sky: Sky, rng: Generator) -> Sky:
     """A pair, a train, or an aircraft's lamps."""
     start, end = (complex(*point) for point in _long(sky, rng))
     fwhm_px = sky.seeing_px * rng.choice([1, 1, rng.uniform(1.5, 4)])
-    peak, spread = _log(rng, 0.8, 300), rng.choice([0.1, 1])
+    peak, spread, glare = _log(rng, 0.8, 1000), rng.choice([0.1, 1, 2]), rng.choice([0, 0.01])
     for _ in range(int(_log(rng, 2, 16))):
         if not Segment(start, end).clipped(sky.shape):
             break
         ends = (start.real, start.imag), (end.real, end.imag)
-        sky = sky.with_shaped_trail(*ends, peak=peak * math.exp(rng.normal(0, spread)), fwhm_px=fwhm_px)
+        sky = sky.with_shaped_trail(*ends, peak=peak * math.exp(rng.normal(0, spread)), fwhm_px=fwhm_px, glare=glare)
         step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.3, 7)
         start, end = start + step, end + step
     return sky
@@ -223,13 +223,13 @@ def _side_by_side(sky: Sky, rng: Generator) -> Sky:
 
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.34,
-    _short_streak: 0.22,
+    _satellite: 0.36,
+    _short_streak: 0.19,
     _meteor: 0.18,
     _bowed: 0.07,
     _flashing: 0.11,
     _very_wide: 0.05,
-    _side_by_side: 0.03,
+    _side_by_side: 0.04,
 }
 
 

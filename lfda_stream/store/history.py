@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lfda_stream.core.failures import Failure
+from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store.originals import is_unchanged
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import read_shard, stored_ids
@@ -53,7 +54,7 @@ def review(store: Store, shards: range, paths: set[str], template: ShardPlan, tr
             continue
         unseen.difference_update(given)
         history.wanted.difference_update(given)
-        if plan.options != template.options:
+        if ReadOptions(**plan.options) != ReadOptions(**template.options):
             history.stored_otherwise += len(given)
         if summary := store.summary(shard):
             doubts |= _review_shard(store, shard, plan, summary, given, history)

@@ -10,6 +10,7 @@ import json
 import math
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -50,6 +51,13 @@ class Outcome:
     seeing_px: float = math.nan
     unmasked_px: int = 0
     crowded: bool = False
+    trailed_stars: bool = False
+    camera: str = ""
+
+    @property
+    def flags(self) -> list[str]:
+        """The names of what is amiss with the frame."""
+        return [name for name in ("crowded", "trailed_stars") if getattr(self, name)]
 
 
 @dataclass
@@ -78,6 +86,7 @@ class Step:
     failures: list[Failure]
     revision: int  # of the search that made it
     crowded: int | None  # the frames that reached the limit on candidates; format 1 did not count them
+    cameras: dict[str, int]  # the searched frames of each; format 1 did not tell them apart
 
     def count_crowded(self) -> int:
         """The number of frames that reached the limit on candidates."""
@@ -188,6 +197,7 @@ class Results:
             failures,
             summary.get("revision", 1),
             summary.get("crowded"),
+            summary.get("cameras", {}),
         )
 
     def write_step(self, shard: int, name: str, basis: str, found: Found, revision: int = SEARCH_REVISION) -> None:
@@ -201,6 +211,7 @@ class Results:
             "failures": found.failures,
         }
         summary |= {"revision": revision, "crowded": sum(outcome.crowded for outcome in found.outcomes)}
+        summary["cameras"] = Counter(outcome.camera for outcome in found.outcomes if outcome.camera)
         parts = {
             "settings": self.settings,  # a copy, from which a damaged original is restored
             "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},

@@ -51,7 +51,7 @@ def lit_band(offsets: Vector, profile: Vector, fwhm_px: float, dark: float) -> t
         outward = np.flatnonzero(side * offsets >= 0.7 * fwhm_px)[::side]
         if not outward.size:
             return side * 0.7 * fwhm_px
-        ended = (profile[outward] < dark) | (np.diff(profile[outward], append=np.inf) > 0)
+        ended = (profile[outward] < dark) | (np.append(profile[outward[1:]], np.inf) >= profile[outward])
         return float(offsets[outward[np.argmax(ended)]])
 
     return edge(-1), edge(1)

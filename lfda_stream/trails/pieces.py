@@ -36,13 +36,18 @@ def _continues(one: Trail, other: Trail) -> bool:
     touching = abs(gap) < max(0.3 * short.length, 3 * width)
     if width > (4 if touching else 2) * min(one.fwhm_px, other.fwhm_px):  # a fireball swells
         return False
-    if max(abs(inner.imag), abs(outer.imag)) < width and gap < long.length:
+    if max(abs(inner.imag), abs(outer.imag)) < (width if gap > -short.length / 2 else width / 2) and gap < long.length:
         return True
     if gap > 0 and gap < _MOST_DARK * short.length and _on_one_line(one, other):
         return True
     # Two trails that cross at a shallow angle overlap; pieces meet end to end.
     bend = abs((short.direction / long.direction).imag)
-    return bool(touching and abs(inner.imag) < 1.5 * width + bend * abs(gap) and bend < MAX_BEND)
+    return bool(
+        touching
+        and abs(outer.real - inner.real) > -2 * gap
+        and abs(inner.imag) < 1.5 * width + bend * abs(gap)
+        and bend < MAX_BEND
+    )
 
 
 def _on_one_line(one: Trail, other: Trail) -> bool:
@@ -62,7 +67,7 @@ def _joined(pieces: list[Trail]) -> Trail:
     left, right = sorted((ends[0], ends[-1]), key=lambda end: end.real)
     chord = Segment(left, right)
     points = np.concatenate([line.sampled(9) for line in lines])
-    if np.abs(chord.local(points).imag).max() > main.fwhm_px / 2:
+    if np.abs(chord.local(points).imag).max() > max(main.fwhm_px / 2, 1.5):
         arc = Segment.through(points, bowed=True)
         chord = replace(chord, bow=math.copysign(1, (arc.direction / chord.direction).real) * arc.bow)
     curves = [(line, piece.light_curve) for line, piece in zip(lines, pieces, strict=True) if piece.light_curve]

@@ -19,7 +19,7 @@ def blob(seen: Seen) -> Evidence:
 def hidden(seen: Seen) -> Evidence:
     """Scraps of light between masked sources belong to those sources."""
     share = max(seen.measured.seen_share, 0.01)
-    return seen("faint") | {"masked": -share, "little_seen": math.log(seen.width / (share * seen.length))}
+    return seen("masked unconfirmed") | {"little_seen": math.log(seen.width / (share * seen.length))}
 
 
 def patchy(seen: Seen) -> Evidence:

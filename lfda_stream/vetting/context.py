@@ -2,16 +2,20 @@
 
 import math
 
+import cv2
 import numpy as np
 
 from lfda_stream.core.arrays import Image, Vector
 from lfda_stream.core.lazy import lazy
+from lfda_stream.scene.background import shrink
 from lfda_stream.scene.blobs import Blobs
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 
 DEFAULT_SEEING_PX = 2.5  # where there are no stars: about what a well-sampled image has at least
 HOT_SHARPNESS = 0.85  # the sharpest star shares more of its light with the pixels beside it
+SKY_STEP = 16
+_DARK_SIGMA = 5.0
 _MOST_STARS = 80  # the brightest, which show the stars' shape
 _FEWEST_TRAILED, _TRAILED_SHARE = 5, 0.6
 _PARALLEL = math.sin(math.radians(12))
@@ -20,10 +24,12 @@ _MOST_OVERLAPPING = 2.2  # the length of trailed stars that have run together, o
 
 
 class Context:
-    """The stars' own shape, and the brightest level that the detector gave."""
+    """The stars' own shape, where the sky ends, the detector's brightest level, and what else is slender."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
+        self.shapes: list[Segment] = []  # the ridges, once the search has outlined them
+        self.trails: list[tuple[Segment, float]] = []  # those found so far, each with its peak
 
     @lazy
     def stars(self) -> Blobs:
@@ -58,6 +64,24 @@ class Context:
     def brightest(self) -> float:
         """The highest of the scene's bins, which is the level of saturation in most frames."""
         return float(self.scene.binned.max())
+
+    @lazy
+    def beyond_sky(self) -> Image:
+        """1 in and near the parts that are far darker than the sky, or not valid; else 0. Binned by `SKY_STEP`."""
+        factor = SKY_STEP // 2
+        height, width = (size // factor * factor for size in self.scene.valid.shape)
+        level = cv2.medianBlur(shrink(self.scene.filled[:height, :width], factor), 3)
+        darkest, sky = np.quantile(level, [0.02, 0.7])
+        dark = level < sky - max(0.6 * (sky - darkest), _DARK_SIGMA)
+        unseen = shrink(self.scene.valid[:height, :width].astype(np.float32), factor) < 0.1
+        return cv2.dilate((dark | unseen).astype(np.float32), np.ones((5, 5)))
+
+    @lazy
+    def ridge_points(self) -> Vector:
+        """A point for every 20 px of each shape."""
+        return np.concatenate(
+            [np.empty(0, complex), *(line.sampled(1 + int(line.length / 20)) for line in self.shapes)]
+        )
 
     @lazy
     def source_free(self) -> Image:

@@ -28,6 +28,7 @@ LOOK_ALIKES: Final[dict[LookAlike, str]] = {
     starlight.spike: "spike",
     starlight.outside_star: "outside_star",
     chance_lines.hidden: "hidden",
+    extended_light.wing: "remnant",
     extended_light.galaxy: "galaxy",
     extended_light.step: "step",
     detector_faults.banding: "banding",

@@ -24,7 +24,7 @@ def bad_column(seen: Seen) -> Evidence | None:
     if not _near_axis(seen):
         return None
     offsets = _offsets(seen)
-    boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in (1, 2, 3, 4, 5))
+    boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in {1, 2, 3, 4, round(seen.width)})
     starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
     return seen("along_axis not_resolved not_soft_sides rough not_inner_ends") | {"boxy": softly(boxy - starlike)}
 
@@ -43,7 +43,12 @@ def bleed(seen: Seen) -> Evidence | None:
         return None
     _, radius, height = seen.stars_on_line
     star = height[radius > 1.5 * seen.width].max(initial=0) / max(seen.context.brightest, 1)
-    return seen("along_axis") | {"saturated_star": math.log(star + 0.003)} | _swelling(seen) | _saturated(seen)
+    return (
+        seen("along_axis not_soft_sides not_dim symmetric")
+        | {"saturated_star": math.log(star + 0.003)}
+        | _swelling(seen)
+        | _saturated(seen)
+    )
 
 
 def turned_bleed(seen: Seen) -> Evidence | None:
@@ -52,7 +57,7 @@ def turned_bleed(seen: Seen) -> Evidence | None:
         return None
     heart = np.mean(np.flatnonzero(seen.halo >= (seen.halo.max() + np.median(seen.halo)) / 2) + 0.5) / seen.halo.size
     centred = {"star_in_middle": -abs(float(heart) - 0.5)}
-    return seen("symmetric not_soft_sides inner_ends") | centred | _swelling(seen) | _saturated(seen)
+    return seen("symmetric not_soft_sides not_dim not_bent not_wings") | centred | _swelling(seen) | _saturated(seen)
 
 
 def _near_axis(seen: Seen) -> bool:
@@ -61,13 +66,22 @@ def _near_axis(seen: Seen) -> bool:
 
 def _swelling(seen: Seen) -> Evidence:
     rise = seen.halo.max() - 3 * max(np.quantile(seen.halo, 0.25), 0)
-    return {"swelling": math.log(max(rise - 2, 0) / seen.peak + 0.003)}
+    heart = 2.0 * np.argmax(seen.halo)
+    ring = sample(seen.scene.flat, 2, seen.line.point(heart, (2.5 * seen.width + 10) * np.array([-1, 1]))).min()
+    return {
+        "swelling": math.log(max(rise - 2, 0) / seen.peak + 0.003),
+        "round_halo": math.log(max(ring - 2, 0) / seen.peak + 0.001),
+    }
 
 
 def _saturated(seen: Seen) -> Evidence:
-    """How near most of its length comes to the frame's brightest level."""
-    level = float(np.quantile(sample(seen.scene.binned, 2, seen.line.sampled(20)), 0.3))
-    return {"saturated": math.log(max(level / max(seen.context.brightest, 1), 0.003))}
+    """How near most of its length comes to the frame's brightest level, and to its own."""
+    levels = sample(seen.scene.binned, 2, seen.line.sampled(20))
+    level = float(np.quantile(levels, 0.3))
+    return {
+        "saturated": math.log(max(level / max(seen.context.brightest, 1), 0.003)),
+        "flat_topped": level / max(levels.max(), 1),
+    }
 
 
 def _sharpest_star(seen: Seen) -> float:

@@ -15,7 +15,7 @@ from lfda_stream.scene.background import ratio
 from lfda_stream.scene.strip import gaussian, sample, significance, to_pixels
 from lfda_stream.trails.measure import SHAPE_SNR, Measurement, shape_snr
 from lfda_stream.trails.track import Track
-from lfda_stream.vetting.context import Context
+from lfda_stream.vetting.context import SKY_STEP, Context
 from lfda_stream.vetting.flanks import Flanks
 from lfda_stream.vetting.light import Level, Light
 
@@ -239,6 +239,29 @@ class Seen:
         return -self._end_drops[0]
 
     # Its surroundings
+
+    @property
+    def at_skyline(self) -> float:
+        """The share of its length that lies where the sky ends, or beyond."""
+        return float(sample(self.context.beyond_sky, SKY_STEP, self.line.sampled(20)).mean())
+
+    @lazy
+    def among_ridges(self) -> float:
+        """The length of other ridges within 100 px, over what its own neighbourhood could hold of one."""
+        places = self.line.local(self.context.ridge_points)
+        distance = np.abs(places - places.real.clip(0, self.length))
+        near = np.count_nonzero((distance < 100 + self.width) & (np.abs(places.imag) > self.width + 2))
+        return math.log(20 * near / (self.length + 200) + 0.1)
+
+    @property
+    def masked(self) -> float:
+        return 1 - self.measured.seen_share
+
+    @lazy
+    def unconfirmed(self) -> float:
+        """How far the light in its unbinned pixels falls short of, or exceeds, that which proposed it."""
+        found = self.track.peak * self.track.fwhm_px * self.length
+        return abs(math.log(np.clip(np.nan_to_num(self.measured.flux) / max(1.06 * found, 1e-9), 0.05, 20)))
 
     @property
     def lopsided(self) -> float:

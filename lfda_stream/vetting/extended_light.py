@@ -6,6 +6,7 @@ import numpy as np
 
 from lfda_stream.core.arrays import Flags
 from lfda_stream.scene.background import ratio
+from lfda_stream.scene.removal import WINGS_PX
 from lfda_stream.vetting.evidence import Evidence, Seen
 from lfda_stream.vetting.light import softly
 
@@ -51,7 +52,7 @@ def _bulge(seen: Seen) -> float:
 
 def filament(seen: Seen) -> Evidence:
     """A wisp of nebula or cloud is blurred, uneven and crooked, and has others like it around it."""
-    return seen("resolved soft_sides stubby mottled structure uneven wandering rough inner_ends faint")
+    return seen("resolved soft_sides stubby mottled structure uneven wandering rough inner_ends faint among_ridges")
 
 
 def blurred_streak(seen: Seen) -> Evidence:
@@ -74,5 +75,27 @@ def rim(seen: Seen) -> Evidence:
     """Where the sky ends, at a lens's rim, a roof or a tree, there are bright lines between unlike sides."""
     flanks = seen.flanks
     border = {"sky_step": flanks.sky_step, "troughs": flanks.troughs, "at_border": flanks.at_border}
-    curved = {"curved": math.log(seen.bent / seen.length * 1000 + 0.01)}
-    return seen("mottled lopsided stubby short rough one_soft_end wandering") | border | curved
+    return (
+        seen("at_skyline mottled lopsided stubby rough one_soft_end among_ridges")
+        | border
+        | {"concentric": _concentric(seen)}
+    )
+
+
+def _concentric(seen: Seen) -> float:
+    """How nearly it follows a circle about the middle of the image, against a straight line."""
+    height, width = seen.scene.shape
+    radii = np.abs(seen.line.sampled(9) - complex(width, height) / 2)
+    straight = seen.length**2 / (8 * max(radii.mean(), 1))
+    return math.log((straight + 2) / (np.ptp(radii) + 2))
+
+
+def wing(seen: Seen) -> Evidence | None:
+    """What is left beside a far brighter trail, once that has been taken out."""
+    points = seen.line.sampled(5)
+    beside = [(float(np.abs(line.local(points).imag).max()), peak) for line, peak in seen.context.trails]
+    distance, peak = max(beside, key=lambda pair: pair[1] / (pair[0] + 1) ** 2, default=(math.inf, 0))
+    if distance > WINGS_PX or peak < seen.peak:
+        return None
+    lit = {"outshone": math.log(peak / seen.peak), "close": -math.log(distance + 1), "at_border": seen.flanks.at_border}
+    return seen("lopsided structure unconfirmed masked") | lit | {"weak_side": seen.flanks.weak_side}

@@ -88,7 +88,7 @@ def outside_star(seen: Seen) -> Evidence | None:
     laws, even = _spike_laws(distance), np.ones(distance.size)
     as_spike, as_even = light.best_of(laws)[0], light.fit(even)[0]
     as_both = max(light.fit(law, even)[0] for law in laws[::4])
-    return seen("faint short inner_ends not_tapered") | {
+    return seen("faint dim short inner_ends not_tapered") | {
         "fades_inwards": light.fading(distance),
         "spike_over_even": softly(as_spike - as_even),
         "little_left_over": -(as_both - as_spike) / max(as_spike, 1),

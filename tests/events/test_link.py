@@ -7,6 +7,8 @@ from lfda_stream.core.coordinates import pixel_to_sky
 from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.link import link
+from lfda_stream.events.prediction import Leads
+from lfda_stream.scene.segment import Segment
 from lfda_stream.simulate import Place, Run
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
 
@@ -76,3 +78,27 @@ def test_trails_without_a_wcs_stay_alone():
     piece = sighting(START, (0, 0), (900, 300))._replace(info=replace(frame_info(START), wcs="", pixel_scale=np.nan))
     assert events([piece, piece]) == [0, 1]
     assert events([]) == []
+
+
+def pieces_of_an_arc(bow_px):
+    """Three stretches of one arc, in successive exposures of one field."""
+    arc, pieces = Segment(100 + 300j, 1900 + 800j, bow_px), []
+    for number in range(3):
+        part = arc.between(620 * number, 620 * number + 560)
+        piece = shifted(sighting(START, *((at.real, at.imag) for at in (part.start, part.end))), seconds=60 * number)
+        pieces.append(piece._replace(trail=replace(piece.trail, bow_px=part.bow)))
+    return pieces
+
+
+@pytest.mark.parametrize("bow_px", [-180, 30, 180])
+def test_the_pieces_of_an_arc_are_one_event_unless_one_bends_the_other_way(bow_px):
+    first, second, third = pieces_of_an_arc(bow_px)
+    assert events([first, second, third]) == [0, 0, 0]
+    assert events([first._replace(trail=replace(first.trail, bow_px=-first.trail.bow_px)), second]) == [0, 1]
+
+
+def test_an_arc_is_followed_along_its_bend():
+    first, second, _ = pieces_of_an_arc(30)
+    [path] = Leads([first], replace(PARAMS, max_slack_px=30)).paths_through(second.info)
+    predicted = Segment(complex(*path.start), complex(*path.end), path.bow_px)
+    assert np.abs(predicted.local(second.trail.line.sampled(5)).imag).max() < 2

@@ -78,3 +78,10 @@ def test_a_pipelines_own_mask_is_replaced_only_on_request(store, command, tmp_pa
     assert (list(tmp_path.iterdir()), fits.getdata(theirs).max()) == ([theirs], 7)
     command("masks", store, "-o", tmp_path, "--overwrite")
     assert fits.getdata(theirs).max() == 1
+
+
+def test_a_mask_follows_an_arc():
+    sky = Sky((400, 700)).with_shaped_trail((50, 100), (650, 200), peak=10, bow_px=55)
+    light, mask = sky.image - Sky((400, 700)).image, trail_mask(sky.shape, find_trails(sky))
+    assert light[mask == 1].sum() > 0.97 * light.sum()
+    assert mask.sum() < 3.5 * 3.5 * 620

@@ -22,9 +22,11 @@ function numbersOf(t) {
     "Rejected by": t.rejected_by,
     Kind: t.kind,
     Distance: t.distance,
+    Confidence: fixed(t.confidence, 3),
     "S/N": fixed(t.snr, 1),
     FWHM: unit(t.fwhm_px, 1, "px"),
     Length: unit(t.length_px, 0, "px"),
+    Bow: unit(t.bow_px || null, 1, "px"),
     Flux: t.flux == null ? "" : String(Number(t.flux.toPrecision(4))),
     "One arcsec": unit(t.mag_per_arcsec, 2, "mag"),
     "Blinks every": unit(t.blink_period_px, 1, "px"),
@@ -100,7 +102,12 @@ function showPlate(figure, file, viewBox) {
 function showFrame({ frame, shape: [height, width], rails }) {
   const svg = showPlate("#frame", frame, `-0.5 ${0.5 - height} ${width} ${height}`);
   Object.assign(find("#frame .plate").style, { aspectRatio: width / height, maxWidth: `${(44 * width) / height}vh` });
-  for (const [x1, y1, x2, y2] of rails) draw(svg, "line", { x1, y1: -y1, x2, y2: -y2 });
+  for (const rail of rails) {
+    for (let i = 0; i + 3 < rail.length; i += 2) {
+      const [x1, y1, x2, y2] = rail.slice(i);
+      draw(svg, "line", { x1, y1: -y1, x2, y2: -y2 });
+    }
+  }
   for (const [x, y] of rails) draw(svg, "circle", { cx: x, cy: -y, r: Math.max(width, height) / 200 });
 }
 

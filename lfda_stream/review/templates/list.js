@@ -6,6 +6,7 @@ const COLUMNS = [
   { title: "Event", name: "event", value: (t) => (t.rejected_by ? null : t.event) },
   { title: "File", name: "source", value: (t) => t.source },
   { title: "S/N", name: "snr", value: (t) => t.snr, digits: 1 },
+  { title: "Conf.", name: "confidence", value: (t) => t.confidence, digits: 2 },
   { title: "FWHM", name: "fwhm", value: (t) => t.fwhm_px, digits: 1 },
   { title: "Length", name: "length", value: (t) => t.length_px, digits: 0 },
   { title: "Kind", name: "kind", value: (t) => t.rejected_by || t.kind },

@@ -1,0 +1,130 @@
+"""The pixels that a user says are never sky: a FITS mask, or DS9 regions."""
+
+import contextlib
+import functools
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfda_stream.core.arrays import Flags
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.text import read_text, unreadable
+from lfda_stream.readers.fits_stream import FitsFile
+from lfda_stream.readers.pixels import Planes, is_image
+
+CAUSE = "bad --ignore file"
+MAX_REGION_BYTES = 2_000_000
+_FITS_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"BZh")
+_SHAPES = ("circle", "ellipse", "box", "polygon", "annulus")
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?[ipd]?"
+_REGION = re.compile(rf"(?P<sign>[-+!]?)\s*(?P<shape>{'|'.join(_SHAPES)})\s*\(?(?P<numbers>[^()]*)\)?")
+_SKY_SYSTEMS = re.compile(r"fk[45]|icrs|j2000|b1950|galactic|ecliptic|wcs[a-z]?")
+_HARMLESS = re.compile(r"(global|text|image|physical)\b.*|")
+
+
+def check_ignored(path: str) -> None:
+    """Raise an `InputError` for a file that would fail with every frame."""
+    _read(path, _version(path))
+
+
+def ignored_pixels(path: str, info: FrameInfo) -> Flags:
+    """True in the pixels of a frame that are never sky. A file of several masks has one for each HDU."""
+    return _ignored(path, _version(path), info.shape, info.hdu)
+
+
+def _version(path: str) -> int:
+    try:
+        return Path(path).stat().st_mtime_ns
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+@functools.lru_cache(1)
+def _ignored(path: str, version: int, shape: tuple[int, int], hdu: int) -> Flags:
+    content = _read(path, version)
+    if isinstance(content, list):
+        return _covered(content, shape)
+    mask = content.get(hdu) if len(content) > 1 else next(iter(content.values()))
+    if mask is None:
+        raise InputError(f"{path} has several masks, and none in HDU {hdu}. Give each frame's HDU one.", CAUSE)
+    if mask.shape != shape:
+        sizes = f"is {mask.shape[1]} x {mask.shape[0]} px, and the frame {shape[1]} x {shape[0]}"
+        raise InputError(f"The mask {path} {sizes}. Ingest each camera's frames with its own --ignore.", CAUSE)
+    return mask
+
+
+@functools.lru_cache(1)
+def _read(path: str, version: int) -> dict[int, Flags] | list[Any]:
+    """The masks by their HDU, or the regions. `version` only tells the cache of a changed file."""
+    try:
+        with Path(path).open("rb") as file:
+            start = file.read(MAX_REGION_BYTES + 1)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    if start.startswith(_FITS_STARTS):
+        return _read_masks(path)
+    if len(start) > MAX_REGION_BYTES:
+        raise InputError(f"{path} is no FITS file, and over the 2 MB that regions may take. Give a FITS mask.", CAUSE)
+    return _read_regions(path)
+
+
+def _read_masks(path: str) -> dict[int, Flags]:
+    with FitsFile(path) as file:
+        masks = {hdu.number: Planes(file, hdu, hdu.header).image(0) != 0 for hdu in file.hdus if is_image(hdu)}
+    if not masks:
+        raise InputError(f"{path} holds no image. Give a mask that is 0 on the sky, or a DS9 region file.", CAUSE)
+    return masks
+
+
+def _read_regions(path: str) -> list[Any]:
+    """The library passes over what it cannot read, so each region goes to it alone."""
+    regions = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        commands, _, properties = " ".join(line.lower().replace("\u2212", "-").split()).partition("#")
+        for command in map(str.strip, commands.split(";")):
+            if not _HARMLESS.fullmatch(command):
+                regions.append(_region(command, "include=0" in properties, f"{path}, line {number}"))
+    if not regions:
+        raise InputError(f"{path} holds no region. Save some from DS9 in image coordinates, or give a mask.", CAUSE)
+    return regions
+
+
+def _region(command: str, excluded: bool, where: str) -> Any:
+    from regions import Regions
+
+    if _SKY_SYSTEMS.fullmatch(command):
+        message = "these regions lie on the sky, which moves over the pixels. Save them in image coordinates."
+        raise InputError(f"{where}: {message}", CAUSE)
+    match = _REGION.fullmatch(command)
+    numbers = match["numbers"].replace(",", " ").split() if match else []
+    if match and _fits(match["shape"], numbers):
+        if match["shape"] in ("box", "ellipse") and len(numbers) == 4:
+            numbers.append("0")
+        text = f"image;{match['shape']}({','.join(number.rstrip('ipd') for number in numbers)})"
+        with warnings.catch_warnings(action="error"), contextlib.suppress(ValueError, TypeError, Warning):
+            [region] = Regions.parse(text, format="ds9")
+            return region, excluded or match["sign"] in ("-", "!")
+    remedy = f"Give a {', '.join(_SHAPES[:-1])} or {_SHAPES[-1]} in pixels, such as circle(512,512,40.5)."
+    raise InputError(f"{where}: {command[:60]!r} is no region with an area. {remedy}", CAUSE)
+
+
+def _fits(shape: str, numbers: list[str]) -> bool:
+    counts = {"circle": [3], "annulus": [4], "box": [4, 5], "ellipse": [4, 5], "polygon": range(6, 10**6, 2)}
+    return len(numbers) in counts[shape] and all(re.fullmatch(_NUMBER, number) for number in numbers)
+
+
+def _covered(regions: list[Any], shape: tuple[int, int]) -> Flags:
+    """The regions, less the excluded ones. Where the first is excluded, all that lies outside it is covered."""
+    from regions import PixCoord
+
+    covered = np.full(shape, regions[0][1])
+    for region, excluded in regions:
+        box, _ = region.bounding_box.get_overlap_slices(shape)
+        if box:
+            y, x = np.mgrid[box]
+            covered[box][region.contains(PixCoord(x, y))] = not excluded
+    return covered

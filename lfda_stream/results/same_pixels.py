@@ -1,0 +1,90 @@
+"""What stays on the same pixels in most frames of a camera belongs to the camera or its site, and not to the sky."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lfda_stream.core.arrays import Flags
+from lfda_stream.events.classify import Classification
+from lfda_stream.events.detection import Detection
+from lfda_stream.store.result_sets import Step, digest
+from lfda_stream.trails.trail import Trail
+
+NAME = "same_pixels"
+_MOST_WITNESSES = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive
+_BY_CHANCE = 2  # frames that a trail may share its pixels with, its own among them
+_ODDS_PER_FRAME = 20.0  # against a moving object, for each frame beyond those
+_SUREST = 0.999  # a single frame cannot tell a wire from a trail better than this
+
+
+def weigh_repeats(detections: list[Detection], steps: Sequence[Step], min_confidence: float) -> list[Detection]:
+    """The detections, with less confidence in each trail that most frames of its camera repeat."""
+    cameras = {found.camera for found in detections if found.camera and not found.trail.rejected_by}
+    repeats = _repeats(cameras, steps)
+    return [
+        _doubted(found, repeats[found.camera].count(found.trail), min_confidence)
+        if found.camera in repeats and not found.trail.rejected_by
+        else found
+        for found in detections
+    ]
+
+
+class _Repeats:
+    """The candidates, rejected or not, that stand still in some frames of one camera."""
+
+    def __init__(self, candidates: Sequence[Detection], frames: int) -> None:
+        self.fewest = max(frames // 2, _BY_CHANCE) + 1
+        # Copies of one exposure give the same numbers, and are one witness.
+        distinct = list({(found.trail.line, found.trail.snr): found for found in candidates}.values())
+        self.ends = np.array([(d.trail.line.start, d.trail.line.end) for d in distinct]).reshape(-1, 2)
+        self.frames = np.array([found.frame_id for found in distinct])
+        standing = np.zeros(len(distinct), bool)
+        for found in distinct:
+            if self.count(found.trail):
+                standing |= self._on_pixels_of(found.trail)
+        self.ends, self.frames = self.ends[standing], self.frames[standing]
+
+    def count(self, trail: Trail) -> int:
+        """In how many frames a trail's pixels hold a candidate; 0 if that is not most."""
+        frames = len(set(self.frames[self._on_pixels_of(trail)])) if len(self.frames) >= self.fewest else 0
+        return frames if frames >= self.fewest else 0
+
+    def _on_pixels_of(self, trail: Trail) -> Flags:
+        """To within the errors alone: a telescope that is sent to a satellite puts it on nearly the same pixels."""
+        snr = max(trail.snr, 1)
+        across_px = 0.75 + 5 * trail.fwhm_px / snr
+        along_px = 2 * across_px + trail.length_px * min(30 / snr**2, 0.3)
+        misses = np.sort(trail.line.local(self.ends)) - [0, trail.length_px]
+        return ((np.abs(misses.real) < along_px) & (np.abs(misses.imag) < across_px)).all(1)
+
+
+def _repeats(cameras: set[str], steps: Sequence[Step]) -> dict[str, _Repeats]:
+    frames, candidates = defaultdict[str, set[str]](set), defaultdict[str, list[Detection]](list)
+    enough = {camera for camera in cameras if sum(step.cameras.get(camera, 0) for step in steps) > _BY_CHANCE}
+    for step in sorted(steps, key=lambda step: digest(step.path.name)):  # spread over the archive
+        if not any(len(frames[camera]) < _MOST_WITNESSES for camera in enough.intersection(step.cameras)):
+            continue
+        added = set()
+        for done in sorted(step.outcomes(), key=lambda done: digest(done.frame_id)):
+            if done.camera in enough and len(frames[done.camera]) < _MOST_WITNESSES:
+                frames[done.camera].add(done.frame_id)
+                added.add(done.frame_id)
+        for found in step.detections(rejected=True):
+            if found.frame_id in added:
+                candidates[found.camera].append(found)
+    return {camera: _Repeats(candidates[camera], len(frames[camera])) for camera in enough}
+
+
+def _doubted(found: Detection, frames: int, min_confidence: float) -> Detection:
+    trail = found.trail
+    if not frames or math.isnan(trail.confidence):
+        return found
+    alone = min(trail.confidence, _SUREST)
+    confidence = alone / (alone + (1 - alone) * _ODDS_PER_FRAME ** (frames - _BY_CHANCE))
+    trail = replace(trail, confidence=confidence, flags=(*trail.flags, NAME))
+    if confidence >= min_confidence:
+        return replace(found, trail=trail)
+    return replace(found, trail=replace(trail, rejected_by=NAME), classification=Classification())

@@ -1,0 +1,81 @@
+"""The confidence, and the fit that it comes from."""
+
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lfda_stream import Params, find_trails
+from lfda_stream.search.image_search import search_image
+from lfda_stream.simulate import Sky, cameras, examples
+from lfda_stream.vetting import decision
+from tests.commands import run, write_image
+
+FITTING = Path(__file__).parents[2] / "fitting"
+CURVES = Path(decision.__file__).with_suffix(".toml")
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return Sky((800, 1000), seed=41, noise=1).with_stars().with_galaxies()
+
+
+@pytest.mark.parametrize("name", examples.LOOK_ALIKES)
+def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
+    spoilt = examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail((300, 250), (700, 560), peak=60)
+    [trail] = find_trails(spoilt.image)
+    assert spoilt.trails[0].matches(trail)
+
+
+@pytest.mark.parametrize("doubled", [False, True])
+def test_trailed_stars_flag_the_frame_and_leave_the_line_that_goes_its_own_way(sky, doubled):
+    rng = np.random.default_rng(0)
+    drifted = sky.changed(lambda image: cameras.trailed(image, rng, length_px=60, angle_deg=20, doubled=doubled))
+    drifted = drifted.with_trail((400, 300), (420, 360), peak=10)
+    found = search_image(drifted.image, None, Params())
+    assert found.trailed_stars
+    assert [drifted.trails[0].matches(trail) for trail in found.trails] == [True]
+    assert not search_image(sky.image, None, Params()).trailed_stars
+
+
+def test_every_candidate_has_a_confidence_and_the_parameter_is_the_cut(sky):
+    image = sky.with_look_alikes(1).with_trail((0, 100), (999, 700), peak=2).image
+    candidates = find_trails(image, rejected=True)
+    assert len(candidates) > 3
+    assert all(0 <= each.confidence <= 1 and (each.confidence < 0.5) == bool(each.rejected_by) for each in candidates)
+    [trail] = (each for each in candidates if not each.rejected_by)
+    assert trail.confidence > 0.9
+    assert not find_trails(image, params=Params().replace({"faint.min_confidence": (1 + trail.confidence) / 2}))
+
+
+def test_the_paper_s_method_gives_no_confidence(sky):
+    [trail] = find_trails(sky.with_trail((0, 100), (999, 700), peak=200).image, method="paper")
+    assert np.isnan(trail.confidence)
+
+
+def test_every_curve_rises_and_belongs_to_a_look_alike():
+    curves = tomllib.loads(CURVES.read_text())
+    assert list(curves) == [look_alike.__name__ for look_alike in decision.LOOK_ALIKES]
+    for name, curve in ((key, value) for table in curves.values() for key, value in table.items() if key != "base"):
+        assert (np.diff(curve["at"]) > 0).all(), name
+        assert (np.diff(curve["adds"]) >= 0).all(), name
+
+
+def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path):
+    frame = sky.with_look_alikes(1).with_trail((0, 100), (999, 700), peak=5)
+    write_image(tmp_path / "one.fits", frame.image, INSTRUME="test")
+    (tmp_path / "labels.csv").write_text("source,hdu,x1,y1,x2,y2,width,required\none.fits,,0,100,999,700,4,yes\n")
+    evidence, curves = tmp_path / "evidence.pickle", tmp_path / "curves.toml"
+    frames = len(examples.LOOK_ALIKES)
+    for script, *words in (
+        ["collect_evidence.py", evidence, tmp_path, "--simulated", 2 * frames, "--copies", 1, "-j", 1],
+        ["fit_decision.py", evidence, "-o", curves],
+        ["fit_decision.py", evidence, "--judge", tmp_path / "calibration.png"],
+    ):
+        done = run([sys.executable, FITTING / script, *words])
+        assert done.returncode == 0, done.stderr
+    assert "1 of      1 = 100.0% kept, of the labelled trails" in done.stdout
+    fitted, shipped = (tomllib.loads(path.read_text()) for path in (curves, CURVES))
+    assert all(set(table) == set(shipped[name]) for name, table in fitted.items()), "run the fit again"
