@@ -30,12 +30,11 @@ from lfda_stream.search.array_search import scene_of
 from lfda_stream.search.compiling import warm_up
 from lfda_stream.search.image_search import search_scene
 from lfda_stream.simulate import Sky, examples
-from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict
+from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict, doubts
 
 LABEL_SLACK_PX = 7
 SIMULATED = "simulated"
 SMALLEST_PX = 200
-POOL = "faint dim short stubby wide resolved inner_ends bent along_axis no_rhythm wandering soft_sides wings rough uneven tapered symmetric lumpy soft_ends one_soft_end lopsided structure mottled at_skyline among_ridges masked unconfirmed"  # TEMP
 
 
 @dataclass(frozen=True)
@@ -56,13 +55,10 @@ def collect(image, mask, truths, facts, example_light=None):
         whole = found and truth.line.share_within(seen.line, truth.reach_px + seen.width) > 0.4
         # A scrap of a trail, or a line that is partly one, teaches nothing of either class.
         if (whole and truth.kind != "unsure") or share < 0.35:
-            evidence = {look_alike.__name__: look_alike(seen) for look_alike in LOOK_ALIKES}
+            evidence = {look_alike.__name__: look_alike(seen) for look_alike in (doubts, *LOOK_ALIKES)}
             place = {"line": seen.line, "width": seen.width, "snr": seen.track.snr}
             if example_light is not None and np.median(sample(example_light, 1, seen.line.sampled(20))) < seen.peak / 3:
                 place["example"] = ""  # it is something else in the frame
-            place["pool"] = seen(POOL) | {
-                k: getattr(seen.flanks, k) for k in ["weak_side", "troughs", "twins", "sky_step", "at_border"]
-            }  # TEMP
             records.append(facts | place | {"kind": truth.kind if whole else "false", "evidence": evidence})
         return Verdict(float(found), "clutter")
 
@@ -78,14 +74,20 @@ def with_trails(sky, rng, count):
 
 def simulated_frame(seed, number):
     rng = np.random.default_rng([seed, number])
-    names = [*examples.LOOK_ALIKES, *[""] * 6]
+    names = [*examples.LOOK_ALIKES, *[""] * len(examples.LOOK_ALIKES)]  # half are frames as a survey has them
     name = names[number % len(names)]
     shape = rng.integers(600, 1100, 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
     plain = sky.with_stars().with_galaxies()
-    sky = examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.6)
-    image, truths = with_trails(sky, rng, int(rng.choice([0, 2, 4])))
-    facts = {"camera": SIMULATED, "example": name.partition(":")[0], "frame": f"{name} {number}", "own": False}
+    sky = examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
+    image, truths = with_trails(sky, rng, int(rng.choice([0, 2, 4] if name else [0, 0, 3])))
+    facts = {
+        "camera": SIMULATED,
+        "example": name.partition(":")[0],
+        "frame": f"{name} {number}",
+        "own": False,
+        "survey": not name,
+    }
     return collect(image, None, truths, facts, np.abs(np.nan_to_num(sky.image - plain.image)))
 
 
@@ -131,11 +133,12 @@ def real_file(path, labels, seed, copies):
     for frame in frames:
         rng = np.random.default_rng([seed, zlib.crc32(path.name.encode()), frame.info.hdu])
         facts = {"camera": camera_of(frame), "example": "", "frame": f"{path.name}[{frame.info.hdu}]"}
+        facts["survey"] = facts["camera"] == "SDSS"
         invalid, truths = frame.mask & INVALID != 0, list(label_truths(labels))
         records += collect(frame.image, invalid, truths, facts | {"own": True})
         if min(frame.image.shape) < SMALLEST_PX:
             continue
-        for _ in range(copies if facts["camera"] != "SDSS" else math.ceil(copies / 2)):
+        for copy in range(copies if facts["camera"] != "SDSS" else math.ceil(copies / 2)):
             image, mask, moved = varied(frame.image, invalid, truths, rng)
             scene = Scene(image, mask * np.uint8(INVALID))
             # Among few stars the measured seeing is that of galaxies, and any trail is as sharp as a typical star.
@@ -144,7 +147,7 @@ def real_file(path, labels, seed, copies):
                 image, noise=scene.noise or 1, seeing_px=seeing_px if 1.6 < seeing_px < 5.5 else rng.uniform(2, 4)
             )
             image, injected = with_trails(sky, rng, min(1 + image.size // 250_000, 6))
-            records += collect(image, mask, moved + injected, facts | {"own": False})
+            records += collect(image, mask, moved + injected, facts | {"own": False, "copy": copy})
     return records
 
 

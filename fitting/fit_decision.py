@@ -6,44 +6,71 @@ python fitting/fit_decision.py evidence.pickle --judge plot.png     leave out on
 
 import argparse
 import pickle
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
+from scipy import optimize, special
 
 from lfda_stream.vetting import decision
 
 CURVES = Path(decision.__file__).with_suffix(".toml")
 HEADING = """\
-# Written by fitting/fit_decision.py; see decision.py. A look-alike's score is its `base`, plus what each of its
+# Written by fitting/fit_decision.py; see decision.py. A score is its `base`, plus what each of its
 # numbers `adds` where it is `at`. Numbers that never add anything are there for the next fit to weigh.
 """
 KNOT_QUANTILES = [0.01, 0.2, 0.5, 0.8, 0.99]
-# Trails are rarer on the sky than in these frames. With this weight there is about one to every 20 look-alikes.
-TRAIL_WEIGHTS = {"injected": 0.3, "labelled": 1.0, "false": 1.0}
-NAMING_WEIGHT = 0.1  # of the demand that an example be rejected under its own look-alike's name
-SHRINKING = 0.06  # the penalty on the square of each rise of a curve
+# What a mistake costs. Losing a plain trail costs more than losing one near the noise; and the look-alikes of a survey
+# come back in millions of frames, whereas the hundred filaments of one nebula are not a hundred lessons.
+PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, LABELLED_WEIGHT, SURVEY_WEIGHT = 20, 1.2, 0.4, 3.0, 3.0
+MOST_IN_A_FRAME = 12  # the summed weight of its look-alikes
+NAMING_WEIGHT = 0.1  # of the demand that each look-alike reject its own examples unaided
+SHRINKING, THINNING = 0.04, 0.05  # the penalties on the square of each rise of a curve, and on the rise itself
+ABSENT = -60.0  # the score of a look-alike that does not apply
+
+
+def weights(records):
+    def search_of(record):
+        return record["frame"], record["own"], record.get("copy")
+
+    look_alikes = Counter(search_of(record) for record in records if record["kind"] == "false")
+
+    def weight(record):
+        if record["kind"] == "false":
+            return SURVEY_WEIGHT if record["survey"] else min(1, MOST_IN_A_FRAME / look_alikes[search_of(record)])
+        if record["kind"] == "labelled":
+            return LABELLED_WEIGHT
+        return PLAIN_WEIGHT if record["snr"] > PLAIN_SNR else FAINT_WEIGHT
+
+    return np.array([weight(record) for record in records])
 
 
 class Design:
-    """For each look-alike, the candidates that it applies to, and how far each has climbed each stretch of a curve."""
+    """For each look-alike, the candidates that it applies to, and how far each has climbed each stretch of a curve.
+
+    The first name is that of the doubts, whose score is added to each of the others.
+    """
 
     def __init__(self, records, knots=None):
-        self.names = [look_alike.__name__ for look_alike in decision.LOOK_ALIKES]
+        self.names = [function.__name__ for function in (decision.doubts, *decision.LOOK_ALIKES)]
         self.is_trail = np.array([record["kind"] != "false" for record in records])
-        self.weight = np.array([TRAIL_WEIGHTS[record["kind"]] for record in records])
-        self.example = np.array([[record["example"] == name for record in records] for name in self.names])
+        self.weight = weights(records)
         self.knots, self.rows, self.ramps = knots or {}, [], []
         for name in self.names:
             rows = np.flatnonzero([record["evidence"][name] is not None for record in records])
             evidence = [records[row]["evidence"][name] for row in rows]
             if knots is None:
-                self.knots[name] = {key: self._knots(column(evidence, key), rows) for key in evidence[0]}
+                keys = evidence[0] if evidence else ()
+                self.knots[name] = {key: self._knots(column(evidence, key), rows) for key in keys}
             self.rows.append(rows)
             self.ramps.append(ramps(evidence, self.knots[name]))
         self.splits = np.cumsum([each.shape[1] for each in self.ramps])
+        self.examples = np.zeros((len(self.names) - 1, len(records)), bool)
+        for place, (name, rows) in enumerate(zip(self.names[1:], self.rows[1:], strict=True)):
+            self.examples[place, rows] = (
+                np.array([records[row]["example"] == name for row in rows], bool) & ~self.is_trail[rows]
+            )
 
     def _knots(self, values, rows):
         """Between the quantiles of the trails and those of the rest, so that both have some."""
@@ -52,23 +79,24 @@ class Design:
         return np.unique([float(f"{value:.2f}") for value in np.quantile(even, KNOT_QUANTILES)])
 
     def scores(self, amounts):
-        scores = np.full((len(self.names), self.weight.size), -60.0)
+        scores = np.full((len(self.names), self.weight.size), ABSENT)
         for place, part in enumerate(np.split(amounts.astype(np.float32), self.splits[:-1])):
             scores[place, self.rows[place]] = self.ramps[place] @ part
-        return scores
+        return scores[1:] + scores[0]
 
     def loss(self, amounts):
         scores = self.scores(amounts)
-        total = logsumexp(scores, axis=0)
-        shares = np.exp(scores - total)
+        total = special.logsumexp(scores, axis=0)
         value = self.weight @ np.logaddexp(0, np.where(self.is_trail, total, -total))
-        slope = self.weight * (expit(total) - ~self.is_trail) * shares
-        named = self.example & ~self.is_trail & (scores > -60)
-        value += NAMING_WEIGHT * (total - scores)[named].sum()
-        slope += NAMING_WEIGHT * (named.any(0) * shares - named)
-        slopes = [slope[place, rows].astype(np.float32) @ self.ramps[place] for place, rows in enumerate(self.rows)]
+        slope = self.weight * (special.expit(total) - ~self.is_trail) * np.exp(scores - total)
+        naming = NAMING_WEIGHT * self.weight[self.examples.nonzero()[1]]
+        value += naming @ np.logaddexp(0, -scores[self.examples])
+        slope[self.examples] -= naming * special.expit(-scores[self.examples])
+        parts = zip([slope.sum(0), *slope], self.rows, self.ramps, strict=True)
+        slopes = np.concatenate([each[rows].astype(np.float32) @ climbed for each, rows, climbed in parts])
         rises = amounts * ~self.is_base
-        return value + SHRINKING * rises @ rises, np.concatenate(slopes) + 2 * SHRINKING * rises
+        penalty = SHRINKING * rises @ rises + THINNING * rises.sum()
+        return value + penalty, slopes + 2 * SHRINKING * rises + THINNING * ~self.is_base
 
     @property
     def is_base(self):
@@ -78,10 +106,12 @@ class Design:
         if start is None:
             start = np.concatenate([[-0.25 * each.shape[1] - 2] + [0.5] * (each.shape[1] - 1) for each in self.ramps])
         bounds = [(None if base else 0, None) for base in self.is_base]
-        return minimize(self.loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": rounds}).x
+        return optimize.minimize(
+            self.loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": rounds}
+        ).x
 
     def confidence(self, amounts):
-        return expit(-logsumexp(self.scores(amounts), axis=0))
+        return special.expit(-special.logsumexp(self.scores(amounts), axis=0))
 
     def to_toml(self, amounts):
         lines = [HEADING]
@@ -142,7 +172,7 @@ def report(records, confidence):
 def draw_calibration(records, confidence, path):
     from matplotlib.figure import Figure
 
-    weight = np.array([TRAIL_WEIGHTS[record["kind"]] for record in records])
+    weight = weights(records)
     is_trail = np.array([record["kind"] != "false" for record in records])
     bins = np.digitize(confidence, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
     stated, found = (np.bincount(bins, weight * each) / np.bincount(bins, weight) for each in (confidence, is_trail))

@@ -51,5 +51,9 @@ def subtract_wings(scene: Scene, line: Segment) -> None:
     profile = np.where(strip.weight[0] > 0, ratio(strip.light[0], strip.weight[0]), np.inf)
     wings = np.minimum.accumulate(np.minimum(profile[strip.centre :], profile[strip.centre :: -1]))
     known = np.isfinite(wings)
-    if known.any():
-        subtract(scene.flat, 2, line, strip.across[strip.centre :][known], wings[known] - wings[-1])
+    if not known.any():
+        return
+    if scene.without_wings is scene.binned:
+        scene.without_wings = scene.binned.copy()
+    for image in (scene.flat, scene.without_wings):
+        subtract(image, 2, line, strip.across[strip.centre :][known], wings[known] - wings[-1])

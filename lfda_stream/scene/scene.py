@@ -1,5 +1,7 @@
 """One image, and everything that the passes, the measurement and the vetting share about it."""
 
+from functools import partial
+
 import cv2
 import numpy as np
 
@@ -53,6 +55,11 @@ class Scene:
     def binned(self) -> Image:
         """The image binned by two, sky included."""
         return self._binned[0]
+
+    @lazy
+    def without_wings(self) -> Image:
+        """`binned`, which is replaced by a copy when the wings of a bright trail are subtracted."""
+        return self.binned
 
     @lazy
     def valid(self) -> Flags:
@@ -111,11 +118,14 @@ class Scene:
         renew_layers(self.layers, self.flat, self.usable, touched, self.threads)
 
     def strip(self, segment: Segment, weight: Image, reach_px: float, along_px: float, across_px: float) -> Strip:
-        """The unbinned pixels, with the sky but for a steep trend, in units of their noise. `weight` is by bins."""
+        """The unbinned pixels, with the sky but for a steep trend and wings, in sigma. `weight` is by bins."""
         raw = gather(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
         light = (raw.light - self.level * raw.weight) / self._unit
+        cells = partial(segment.point, raw.along[:, None], raw.across)
         if (trend := self._flattened[1]) is not None:
-            light -= raw.weight * sample(trend, 2, segment.point(raw.along[:, None], raw.across))
+            light -= raw.weight * sample(trend, 2, cells())
+        if self.without_wings is not self.binned:
+            light -= raw.weight * (sample(self.binned, 2, points := cells()) - sample(self.without_wings, 2, points))
         return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
     def in_sigma(self, tile: Tile) -> Image:

@@ -80,6 +80,21 @@ def _galaxy(sky: Sky, rng: Generator) -> Sky:
     return sky.with_edge_on_galaxy(length_px=_log(rng, 25, 500), peak=_log(rng, 2, 100), thinness=thinness, bulge=bulge)
 
 
+def _crowd(sky: Sky, rng: Generator) -> Sky:
+    return sky.with_stars(int(math.prod(sky.shape) * _log(rng, 1e-3, 6e-3)))
+
+
+def _star_chain(sky: Sky, rng: Generator) -> Sky:
+    count = int(rng.integers(3, 14))
+    return sky.with_star_chain(length_px=count * sky.seeing_px * _log(rng, 1.5, 6), count=count)
+
+
+def _blinding_trail(sky: Sky, rng: Generator) -> Sky:
+    """It is a true trail, but its wings are not a second one."""
+    fwhm_px, glare = sky.seeing_px * _log(rng, 1, 4), _log(rng, 0.003, 0.05)
+    return sky.with_shaped_trail(*_long(sky, rng), peak=_log(rng, 300, 1e4), fwhm_px=fwhm_px, glare=glare)
+
+
 def _edges(sky: Sky, rng: Generator) -> Sky:
     sky = sky.with_ghost(radius_px=rng.uniform(50, 500), level=_log(rng, 0.2, 5))
     side = str(rng.choice(["left", "right", "bottom", "top"]))
@@ -107,7 +122,8 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "trailed_stars": _whole(cameras.trailed, length_px=(15, 200), angle_deg=(1, 180)),
     "spike": _times(2, _spikes),
     "outside_star": _times(2, _outside_star),
-    "hidden": lambda sky, rng: sky.with_stars(int(math.prod(sky.shape) * _log(rng, 1e-3, 6e-3))),
+    "hidden": _crowd,
+    "wing": _blinding_trail,
     "galaxy": _times(12, _galaxy),
     "step": _edges,
     "step: seams": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
@@ -116,9 +132,8 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "fringe": _whole(cameras.fringed, period_px=(15, 200), level=(0.15, 3), waviness=(0.003, 1.5)),
     "rim": _whole(cameras.through_fisheye, sky=(5, 200)),
     "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
-    "patchy": _times(
-        5, lambda sky, rng: sky.with_star_chain(length_px=_log(rng, 25, 700), count=int(rng.integers(3, 12)))
-    ),
+    "patchy": _times(12, _star_chain),
+    "clutter": _crowd,
 }
 
 
@@ -154,7 +169,7 @@ def _satellite(sky: Sky, rng: Generator) -> Sky:
 
 def _short_streak(sky: Sky, rng: Generator) -> Sky:
     fwhm_px = sky.seeing_px * _log(rng, 0.9, 1.3)
-    ends = _streak(sky, rng, _log(rng, max(20, 5 * sky.seeing_px), 150))
+    ends = _streak(sky, rng, max(20, 5 * sky.seeing_px) * _log(rng, 1, rng.choice([1.6, 7])))
     slope = rng.choice([0, 1]) * rng.uniform(-0.6, 1) / math.dist(*ends)
     peak = _peak_for(sky, ends, fwhm_px, _log(rng, 14, 60) if rng.random() < 0.5 else _log(rng, 60, 2000))
     return sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, light=lambda along: 1 + slope * along)
@@ -223,8 +238,8 @@ def _side_by_side(sky: Sky, rng: Generator) -> Sky:
 
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.36,
-    _short_streak: 0.19,
+    _satellite: 0.33,
+    _short_streak: 0.22,
     _meteor: 0.18,
     _bowed: 0.07,
     _flashing: 0.11,

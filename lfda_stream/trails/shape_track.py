@@ -14,6 +14,7 @@ from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.shape import Shape
 from lfda_stream.trails.track import WIDTHS_IN_BINS, Track, extend, lock_on, reach_of
 
+_DARK_WINDOWS = 3  # of two widths each
 _LEVEL_SNR = 8.0  # the light just inside an end is averaged until it is known this well
 
 
@@ -89,4 +90,14 @@ def _far_end(light: Vector, weight: Vector, first: int, last: int, fewest: int) 
     if last <= first:
         return first + 1
     furthest = 2 * last - first  # no darkness is bridged that is longer than the light before it
+    furthest = min(furthest, last + _before_dark(tamed[last:], weight[last:], level, _DARK_WINDOWS * fewest))
     return extend(light[:furthest], weight[:furthest], first, last)
+
+
+def _before_dark(light: Vector, weight: Vector, level: float, cells: int) -> int:
+    """Where a stretch is surely dark. What is plain to see beyond it has a shape of its own, and may go another way."""
+    if light.size < cells:
+        return light.size
+    light, weight = (np.convolve(sums, np.ones(cells), "valid") for sums in (light, weight))
+    dark = light + 3 * np.sqrt(weight) < 0.2 * level * weight
+    return int(np.argmax(dark)) if dark.any() else light.size + cells

@@ -1,5 +1,7 @@
 """From the working records of a candidate to the public one."""
 
+import math
+
 import numpy as np
 
 from lfda_stream.scene.scene import Scene
@@ -24,7 +26,7 @@ def to_trail(scene: Scene, track: Track, measured: Measurement, found_by: str) -
         "bowed": line.bow != 0,
         "flux_uncertain": not 0.4 < measured.flux / (track.peak * track.fwhm_px * line.length) < 4,
         "mostly_masked": measured.seen_share < 0.5,
-        "not_straight": measured.wobble_px > 0.15 * measured.fwhm_px,
+        "not_straight": math.hypot(measured.wobble_px, 0.3 * line.bow) > 0.15 * measured.fwhm_px,
         "along_axis": line.axis_drift < 2,
     }
     raised = tuple(name for name, is_raised in flags.items() if is_raised)

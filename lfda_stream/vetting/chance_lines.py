@@ -11,11 +11,6 @@ from lfda_stream.vetting.evidence import Evidence, Seen
 from lfda_stream.vetting.light import softly
 
 
-def blob(seen: Seen) -> Evidence:
-    """A few sources or specks of noise that touch are not much longer than they are wide."""
-    return seen("stubby short faint lumpy rough wandering tapered one_soft_end mottled")
-
-
 def hidden(seen: Seen) -> Evidence:
     """Scraps of light between masked sources belong to those sources."""
     share = max(seen.measured.seen_share, 0.01)

@@ -1,6 +1,7 @@
 """The one place where evidence becomes a confidence.
 
-Each look-alike has a score: the log of its odds against a trail, as a sum of one rising curve for each of its numbers.
+Each look-alike has a score: the log of its odds against a trail, as a sum of one rising curve for each of its numbers,
+plus the score of the `doubts` that count for all of them.
 The confidence is 1 / (1 + the sum of those odds). `fitting/fit_decision.py` fits the curves in `decision.toml`.
 """
 
@@ -35,8 +36,6 @@ LOOK_ALIKES: Final[dict[LookAlike, str]] = {
     extended_light.fringe: "fringe",
     extended_light.rim: "rim",
     extended_light.filament: "filament",
-    extended_light.blurred_streak: "galaxy",
-    chance_lines.blob: "too_short",
     chance_lines.patchy: "patchy",
     chance_lines.clutter: "clutter",
 }
@@ -53,12 +52,20 @@ class Verdict(NamedTuple):
 Judge = Callable[[Seen], Verdict]
 
 
+def doubts(seen: Seen) -> Evidence:
+    """How it falls short of a bright, slender, even line. Without these, only clear evidence rejects a candidate."""
+    sides = {"weak_side": seen.flanks.weak_side, "twins": seen.flanks.twins}
+    size = seen("faint dim short stubby masked unconfirmed")
+    return size | seen("uneven no_rhythm one_soft_end bent wandering wings soft_sides") | sides
+
+
 def decide(seen: Seen) -> Verdict:
     """Weigh the evidence for each look-alike."""
     odds: dict[str, float] = {}
+    shared = score(_curves()["doubts"], doubts(seen))
     for look_alike, name in LOOK_ALIKES.items():
         if (evidence := look_alike(seen)) is not None:
-            its_score = score(_curves()[look_alike.__name__], evidence)
+            its_score = shared + score(_curves()[look_alike.__name__], evidence)
             odds[name] = odds.get(name, 0) + math.exp(its_score)
             if its_score > _CERTAIN:
                 break

@@ -157,10 +157,13 @@ class Seen:
 
     @lazy
     def wings(self) -> float:
-        """Its light about one FWHM from the middle, over its peak."""
+        """Its light about one FWHM from the middle, beyond a Gaussian's and beyond the noise, over its peak."""
         distance, value = self._profile
         beside = np.abs(distance - self.width) <= 0.25 * self.width + 0.5
-        return float(value[beside].mean()) if beside.any() else 0.0
+        if not beside.any():
+            return 0.0
+        excess = float((value - gaussian(distance, self.width))[beside].mean())
+        return math.copysign(max(abs(excess) - 1 / max(self.track.snr, 1), 0), excess)
 
     @lazy
     def rough(self) -> float:

@@ -55,11 +55,6 @@ def filament(seen: Seen) -> Evidence:
     return seen("resolved soft_sides stubby mottled structure uneven wandering rough inner_ends faint among_ridges")
 
 
-def blurred_streak(seen: Seen) -> Evidence:
-    """An object near enough to be resolved moves too fast to begin and end within a few widths, unless it flares."""
-    return seen("resolved stubby soft_sides inner_ends faint dim one_soft_end")
-
-
 def fringe(seen: Seen) -> Evidence:
     """Fringes and stripes repeat, with troughs as deep and as wide as their crests."""
     flanks = seen.flanks
@@ -98,4 +93,4 @@ def wing(seen: Seen) -> Evidence | None:
     if distance > WINGS_PX or peak < seen.peak:
         return None
     lit = {"outshone": math.log(peak / seen.peak), "close": -math.log(distance + 1), "at_border": seen.flanks.at_border}
-    return seen("lopsided structure unconfirmed masked") | lit | {"weak_side": seen.flanks.weak_side}
+    return seen("lopsided structure unconfirmed") | lit | {"weak_side": seen.flanks.weak_side}

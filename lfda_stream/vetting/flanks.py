@@ -26,7 +26,7 @@ class Flanks:
         self.peak = max(track.peak, 1e-3)
         # Subtracting a smooth sky turns a step into a ridge, so it stays in unless its own slope would pass for one.
         aligned = line.axis_drift < max(1, self.width / 10)
-        pixels = scene.flat if scene.steep_sky and not aligned else scene.binned
+        pixels = scene.flat if scene.steep_sky and not aligned else scene.without_wings
         cells = {"along_px": max(line.length / 24, 8), "across_px": self.width / 2}
         reach_px = min(REACH_WIDTHS * self.width, 150 + 2 * self.width)
         self.strip = gather(pixels, fine_weight(scene, track), 2, line, reach_px=reach_px, **cells)
@@ -75,6 +75,11 @@ class Flanks:
         return widths, mean, rest - median(rest)
 
     @lazy
+    def _noise(self) -> float:
+        """That of a point of the profile. What noise alone explains is no evidence, however faint the line."""
+        return float(max(np.median(self.strip.weight.sum(0)), 0.2 * self.strip.weight.sum(0).max(), 1e-12)) ** -0.5
+
+    @lazy
     def _levelled(self) -> tuple[Vector, Vector]:
         """Light and weight less each row's mean beside the line, so that a masked cell does not bias a column."""
         light, weight = self.strip.light, self.strip.weight
@@ -87,20 +92,19 @@ class Flanks:
     @property
     def structure(self) -> float:
         """The rise and fall of the sky across its flanks, over its peak."""
-        return self._over_peak(float(self._profile[2].std()))
+        return self._over_peak(math.sqrt(max(self._profile[2].var() - self._noise**2, 0)))
 
     @property
     def troughs(self) -> float:
         """How far the sky beside it dips, over its peak. Trails only add light."""
-        return self._over_peak(-float(self._profile[2].min()))
+        return self._over_peak(-float(self._profile[2].min()) - 2 * self._noise)
 
     @property
     def twins(self) -> float:
         """The highest line beside it, on the side where that is lower, over its peak."""
         widths, _, rest = self._profile
-        return self._over_peak(
-            min(np.ptp(rest[side]) if side.any() else math.inf for side in (widths <= 0, widths >= 0))
-        )
+        lower = min(np.ptp(rest[side]) if side.any() else math.inf for side in (widths <= 0, widths >= 0))
+        return self._over_peak(lower - 3 * self._noise)
 
     @property
     def sky_step(self) -> float:

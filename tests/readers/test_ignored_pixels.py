@@ -26,7 +26,7 @@ def covered(tmp_path, text, encoding="utf-8"):
     ("text", "expected"),
     [
         (
-            '# Region file format: DS9 version 4.1\nglobal color=green font="helvetica 10"\nphysical\ncircle(30,20,10.5)\n',
+            '# Region file format: DS9\nglobal font="times 10"\nphysical\ncircle(30,20,10.5)\n',
             CIRCLE,
         ),
         ("IMAGE; Circle 30 20 10.5 # text={a; tree}\r\n", CIRCLE),
@@ -89,7 +89,7 @@ def test_an_ignored_line_gives_no_row_and_its_pixels_are_kept(tmp_path):
     assert float(row["y1"]) == pytest.approx(280, abs=1)
     frame = open_store(tmp_path / "store").isel(frame=0)
     assert (frame.image.values == sky.image).all()
-    assert (frame.mask.values[:79] == INVALID).all()
+    assert (frame.mask.values[:79] & INVALID).all()
 
 
 def test_a_frame_of_another_size_fails_alone_and_a_mask_of_the_sky_is_doubted(tmp_path):

@@ -91,7 +91,7 @@ def test_wrong_arguments_are_explained(arguments, options, message):
 def test_the_limit_on_candidates_is_kept_and_reported():
     sky = Sky((600, 600), seed=2)
     for y in range(20, 400, 40):
-        sky = sky.with_trail((0, y), (599, y + 150), peak=1.5)
+        sky = sky.with_trail((0, y), (599, y + 150), peak=0.55)
     found = search_image(sky.image, None, Params().replace({"faint.max_candidates": 3}))
     assert (len(found.trails), found.crowded) == (3, True)
     found = search_image(sky.image, None, Params())

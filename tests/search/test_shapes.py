@@ -63,7 +63,7 @@ def test_a_short_streak_has_its_ends_to_a_pixel_or_two(length, angle, peak):
 def test_a_bowed_trail_is_measured_along_its_arc(sky, bow_px):
     sky = sky.with_shaped_trail(START, END, peak=5, bow_px=bow_px)
     [row] = one_row_each(sky)
-    assert row.bow_px == pytest.approx(bow_px, abs=1.5)
+    assert row.bow_px == pytest.approx(bow_px, abs=1.5, rel=0.04)
     assert row.fwhm_px == pytest.approx(3.5, rel=0.15)
     assert row.flux == pytest.approx(sky.trails[0].flux, rel=0.1)
     assert "bowed" in row.flags

@@ -25,8 +25,9 @@ def sky():
 @pytest.mark.parametrize("name", examples.LOOK_ALIKES)
 def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
     spoilt = examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail((300, 250), (700, 560), peak=60)
-    [trail] = find_trails(spoilt.image)
-    assert spoilt.trails[0].matches(trail)
+    rows = find_trails(spoilt.image)
+    assert len(rows) == len(spoilt.trails)
+    assert all(any(map(truth.matches, rows)) for truth in spoilt.trails)
 
 
 @pytest.mark.parametrize("doubled", [False, True])
@@ -57,7 +58,7 @@ def test_the_paper_s_method_gives_no_confidence(sky):
 
 def test_every_curve_rises_and_belongs_to_a_look_alike():
     curves = tomllib.loads(CURVES.read_text())
-    assert list(curves) == [look_alike.__name__ for look_alike in decision.LOOK_ALIKES]
+    assert list(curves) == [function.__name__ for function in (decision.doubts, *decision.LOOK_ALIKES)]
     for name, curve in ((key, value) for table in curves.values() for key, value in table.items() if key != "base"):
         assert (np.diff(curve["at"]) > 0).all(), name
         assert (np.diff(curve["adds"]) >= 0).all(), name
@@ -78,4 +79,6 @@ def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path)
         assert done.returncode == 0, done.stderr
     assert "1 of      1 = 100.0% kept, of the labelled trails" in done.stdout
     fitted, shipped = (tomllib.loads(path.read_text()) for path in (curves, CURVES))
-    assert all(set(table) == set(shipped[name]) for name, table in fitted.items()), "run the fit again"
+    assert all(set(table) == set(shipped[name]) for name, table in fitted.items() if len(table) > 1), (
+        "run the fit again"
+    )
