@@ -156,7 +156,7 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
     parser.add_argument("--simulated", type=int, default=1200, help="frames")
-    parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
+    parser.add_argument("--copies", type=int, default=6, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)
     args = parser.parse_args()

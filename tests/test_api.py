@@ -16,13 +16,13 @@ from tests.commands import lfda, rows, small_sky, tables, write_frames, write_im
 # Positional arguments, then keyword-only ones.
 SIGNATURES = {
     "Params": ("", "mask bright dim faint events"),
-    "Trail": ("x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve", ""),
+    "Trail": ("x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve bow_px confidence", ""),
     "detect_store": ("store", "method params name shard keep overwrite jobs progress"),
     "find_trails": ("array mask params", "method nanomaggies rejected"),
     "frame_table": ("store", "name"),
     "ingest_files": (
         "inputs store",
-        "catalog catalog_columns hdu run camcol band field params codec shard_size plan jobs progress",
+        "catalog catalog_columns hdu ignore run camcol band field params codec shard_size plan jobs progress",
     ),
     "measure_completeness": ("store", "peaks widths lengths trials band method params name seed jobs progress"),
     "open_store": ("store", "shape run"),
@@ -32,7 +32,7 @@ SIGNATURES = {
 }
 OPTIONS = {
     "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
-    "--config --set -j",
+    "--ignore --config --set -j",
     "detect": "-o --method --name --shard --keep --overwrite --config --set -j",
     "verify": "--repair -j",
     "params": "--config --set",
@@ -51,7 +51,8 @@ OPTIONS = {
 }
 COLUMNS = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
-    "fwhm_px snr flux mag_per_arcsec found_by flags event_id kind distance_km"
+    "fwhm_px snr flux mag_per_arcsec found_by flags event_id kind distance_km distance_err_km distance_min_km fit_chi2 "
+    "blink_period_px plane rejected_by bow_px confidence"
 )
 
 
