@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from lfda_stream.core.errors import InputError
     from lfda_stream.core.params import Params
     from lfda_stream.detect import detect_store
+    from lfda_stream.find import find_trails
     from lfda_stream.ingest import ingest_files
     from lfda_stream.results.store_tables import frame_table, trail_table
     from lfda_stream.review.completeness import measure_completeness
     from lfda_stream.review.frame_lookup import stages
-    from lfda_stream.search.array_search import find_trails
     from lfda_stream.store.dataset import open_store
     from lfda_stream.trails.trail import Trail
     from lfda_stream.verify import verify_store
@@ -41,7 +41,7 @@ _HOMES = {
     "Params": "core.params",
     "Trail": "trails.trail",
     "detect_store": "detect",
-    "find_trails": "search.array_search",
+    "find_trails": "find",
     "frame_table": "results.store_tables",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",

@@ -67,6 +67,14 @@ class IngestSummary:
         for warning, sources in shard.warnings.items():
             self.warnings.setdefault(warning, []).extend(sources)
 
+    def remarks(self) -> list[str]:
+        """The warnings, and what was passed over."""
+        return [*wording.warning_lines(self.warnings), *self._passed_over()]
+
+    def _passed_over(self) -> list[str]:
+        reasons = [f"{number:,} {reason}" for reason, number in self.left_out.items() if number]
+        return [f"Passed over: {', '.join(reasons)}."] if reasons else []
+
     def __str__(self) -> str:
         lines = list(wording.warning_lines(self.warnings))
         if plan := self.planned:
@@ -78,8 +86,7 @@ class IngestSummary:
         else:
             lines.append(f"Stored {count(self.frames, 'new frame')} in {count(self.shards, 'shard')}.")
         lines += wording.mask_lines(self.masks)
-        if reasons := [f"{number:,} {reason}" for reason, number in self.left_out.items() if number]:
-            lines.append(f"Passed over: {', '.join(reasons)}.")
+        lines += self._passed_over()
         if self.failures:
             lines.append(f"{count(len(self.failures), 'input')} failed.")
         return "\n".join(lines)
@@ -93,6 +100,7 @@ def ingest_files(
     catalog_columns: str | None = None,
     hdu: int | str | None = None,
     ignore: StrPath | None = None,
+    flags: int | str | None = None,
     run: Choice = None,
     camcol: Choice = None,
     band: Choice = None,
@@ -120,6 +128,8 @@ def ingest_files(
         The HDUs to take, as in ``"1,3-5,SCI"``. By default every image of the sky.
     ignore : path, optional
         Pixels that are never sky: a FITS mask that is not 0 in them, or DS9 regions in image coordinates.
+    flags : "none", "all" or bits, optional
+        The flags that mark a pixel as bad, such as ``517`` or ``"1,4,512"``. By default, those that are known to.
     run, camcol, band, field : optional
         Take only these SDSS frames: a value, a list, or text such as ``"94,1000-1100"``.
     params : Params, optional
@@ -143,7 +153,7 @@ def ingest_files(
     if codec not in CODECS or shard_size < 1:
         raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
     jobs = count_jobs(jobs)
-    options = _read_options(catalog, catalog_columns, hdu, ignore)
+    options = _read_options(catalog, catalog_columns, hdu, ignore, flags)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
     if not found.paths:
@@ -158,7 +168,7 @@ def ingest_files(
     summary.left_out["in Zarr format"] = found.stores
     if planned.stored_otherwise:
         warning = (
-            "planned before with another catalogue or --ignore, which stands. To change it, ingest into a new store"
+            "planned before with another catalogue, --flags or --ignore, which stands. To change it, use a new store"
         )
         summary.warnings[warning] = [count(planned.stored_otherwise, "file")]
     if plan:
@@ -230,7 +240,7 @@ def _lacks_catalog(plan: ShardPlan) -> bool:
 
 
 def _read_options(
-    catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None
+    catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None, flags: int | str | None
 ) -> ReadOptions:
     where = os.fspath(catalog or "")
     where = where.lower() if where.lower() in ("", "none") else str(user_path(where).absolute())
@@ -239,6 +249,7 @@ def _read_options(
         columns=columns or "",
         hdu="" if hdu is None else str(hdu),
         ignore=str(user_path(ignore).absolute()) if ignore else "",
+        flags="" if flags is None else str(flags),
     )
     options.check()
     return options

@@ -16,13 +16,17 @@ from tests.commands import lfda, rows, small_sky, tables, write_frames, write_im
 # Positional arguments, then keyword-only ones.
 SIGNATURES = {
     "Params": ("", "mask bright dim faint events"),
-    "Trail": ("x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve bow_px confidence", ""),
+    "Trail": (
+        "x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve bow_px confidence ra1 dec1 "
+        "ra2 dec2",
+        "",
+    ),
     "detect_store": ("store", "method params name shard keep overwrite jobs progress"),
-    "find_trails": ("array mask params", "method nanomaggies rejected"),
+    "find_trails": ("array mask params", "method nanomaggies rejected wcs"),
     "frame_table": ("store", "name"),
     "ingest_files": (
         "inputs store",
-        "catalog catalog_columns hdu ignore run camcol band field params codec shard_size plan jobs progress",
+        "catalog catalog_columns hdu ignore flags run camcol band field params codec shard_size plan jobs progress",
     ),
     "measure_completeness": ("store", "peaks widths lengths trials band method params name seed jobs progress"),
     "open_store": ("store", "shape run"),
@@ -32,8 +36,9 @@ SIGNATURES = {
 }
 OPTIONS = {
     "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
-    "--ignore --config --set -j",
-    "detect": "-o --method --name --shard --keep --overwrite --config --set -j",
+    "--ignore --flags --config --set -j",
+    "detect": "-o --method --name --shard --keep --overwrite --config --set -j --catalog --catalog-columns --hdu "
+    "--flags --ignore",
     "verify": "--repair -j",
     "params": "--config --set",
     "status": "--json",

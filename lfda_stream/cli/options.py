@@ -51,6 +51,23 @@ settings = click.option(
 )
 
 
+_READING = {
+    "--catalog": ("PATH|none", "Objects to mask: a file or a folder.  [default: SDSS photoObj]"),
+    "--catalog-columns": ("MAP", "Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag."),
+    "--hdu": ("LIST", "HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]"),
+    "--flags": ("none|all|BITS", "The flags of bad pixels, by value, as in 1,4,512.  [default: the known ones]"),
+    "--ignore": ("FILE", "Pixels that are never sky: a FITS mask or DS9 regions."),
+}
+READING = [flag.strip("-").replace("-", "_") for flag in _READING]
+
+
+def reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options on how FITS files are read."""
+    for flag, (metavar, text) in reversed(_READING.items()):
+        command = click.option(flag, type=PATH if flag == "--ignore" else str, metavar=metavar, help=text)(command)
+    return command
+
+
 def read_params(config: Path | None, settings: tuple[str, ...], base: Params | None = None) -> Params:
     """The parameters of `--config`, or else `base` or the defaults, changed by each `--set`."""
     params = Params.from_toml(config) if config else base or Params()

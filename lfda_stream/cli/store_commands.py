@@ -7,6 +7,7 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, show_progress
+from lfda_stream.cli.detect_command import detect
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import quoted
@@ -17,12 +18,7 @@ _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 @click.command()
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @click.option("-o", "--output", "store", type=options.PATH, required=True, metavar="STORE", help="The store.")
-@click.option("--catalog", metavar="PATH|none", help="Objects to mask: a file or a folder.  [default: SDSS photoObj]")
-@click.option("--catalog-columns", metavar="MAP", help="Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag.")
-@click.option("--hdu", metavar="LIST", help="HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]")
-@click.option(
-    "--ignore", type=options.PATH, metavar="FILE", help="Pixels that are never sky: a FITS mask or DS9 regions."
-)
+@options.reading
 @click.option("--run", multiple=True, metavar="LIST", help="Only these SDSS runs, as in 94,1000-1100.")
 @click.option("--camcol", multiple=True, metavar="LIST", help="Only these camera columns.")
 @click.option("--band", multiple=True, metavar="LIST", help="Only these bands, as in g,r.")
@@ -77,40 +73,6 @@ def _refuse_planning_options(store: Path) -> None:
         given = context.get_parameter_source(option.name or "") is click.core.ParameterSource.COMMANDLINE
         if given and option.name not in _WITHOUT_INPUTS:
             raise InputError(f"{option.opts[0]} needs an INPUT. Planned shards keep the options of their plan.")
-
-
-@click.command()
-@options.store
-@click.option("-o", "--output", type=options.PATH, metavar="TABLE", help="A .csv, .ecsv, .fits or .reg of the trails.")
-@options.method
-@options.new_name
-@click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Only this shard, ingested first if need be.")
-@options.keep
-@click.option("--overwrite", is_flag=True, help="Discard the results of this name, and replace any TABLE.")
-@options.parameters
-@options.jobs
-def detect(store: Path, output: Path | None, **choices: Any) -> None:
-    """Search a store for trails.
-
-    The results stay in the store. Run again, it searches only the frames that are new or failed.
-    """
-    from lfda_stream.cli.table_commands import write_trails
-    from lfda_stream.detect import detect_store
-    from lfda_stream.results.gather import gather
-    from lfda_stream.results.table_files import check_target
-    from lfda_stream.store.result_sets import Results
-    from lfda_stream.store.root import Store
-
-    opened = Store.open(store)
-    if output:
-        check_target(output, overwrite=choices["overwrite"], also="also searches anew")
-    with show_progress() as progress:
-        summary = detect_store(store, progress=progress, **choices)
-    if output:
-        write_trails(gather(Results.open(opened, summary.name)), output)
-    elif choices["shard"] is None:
-        summary.notes.append(f"For the table: lfda-stream trails {quoted(store)} --name {summary.name} -o trails.csv")
-    finish(summary, summary.failures)
 
 
 @click.command()

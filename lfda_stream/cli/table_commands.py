@@ -126,22 +126,24 @@ def crossed(store: Path, output: Path | None, overwrite: bool, name: str | None)
     _warn_if_partial(gathered)
 
 
+def write_rows(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
+    """Write the table of trails."""
+    from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
+
+    marks = verdicts or {}
+    rows = (trail_row(d) | {"course": d.course, "verdict": marks.get(d.trail_id)} for d in gathered.detections)
+    _write(output, TRAIL_COLUMNS if verdicts is None else [*TRAIL_COLUMNS, VERDICT_COLUMN], rows)
+
+
 def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
     """Write the table, and say what it lacks."""
     from lfda_stream.core.wording import count
     from lfda_stream.results.status import read_status
-    from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
     from lfda_stream.store.documents import DAMAGED
 
-    rows: Iterable[Row] = (trail_row(found) | {"course": found.course} for found in gathered.detections)
-    if verdicts is None:
-        _write(output, TRAIL_COLUMNS, rows)
-    else:
-        _write(
-            output, [*TRAIL_COLUMNS, VERDICT_COLUMN], (row | {"verdict": verdicts.get(row["trail_id"])} for row in rows)
-        )
-        if strangers := sorted(verdicts.keys() - {found.trail_id for found in gathered.detections}):
-            say(f"warning: no row has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
+    write_rows(gathered, output, verdicts)
+    if strangers := sorted(set(verdicts or ()) - {found.trail_id for found in gathered.detections}):
+        say(f"warning: no row has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
     failures = read_status(gathered.results.store).failures + gathered.failures
     if damage := [failure for failure in failures if failure.cause == DAMAGED]:
         say(f"warning: {damage[0].message}")

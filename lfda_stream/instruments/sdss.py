@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from lfda_stream.core.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo
-from lfda_stream.instruments.exposure_times import to_utc
+from lfda_stream.instruments.dates import to_utc
 from lfda_stream.instruments.header import Header
 
 BANDS: Final = "ugriz"

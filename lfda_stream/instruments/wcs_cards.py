@@ -26,6 +26,8 @@ def wcs_cards(header: Header, axes: Sequence[int]) -> str:
         if types[0][4:] != types[1][4:]:
             raise ValueError(f"{types[0]} and {types[1] or 'no CTYPE'} do not go together")
         cards = {"CTYPE1": types[0], "CTYPE2": types[1]} | _linear(header, axes)
+        if types[0].endswith("-TAN-SIP"):  # PTF, for one, also gives the same distortion as PV cards
+            cards = {key: value for key, value in cards.items() if not key.startswith("PV")}
         cards |= _distortion(header, cards)
     else:
         return ""

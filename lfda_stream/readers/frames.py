@@ -1,8 +1,7 @@
 """From a FITS file to its frames, each with its facts and its mask."""
 
 import math
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,24 +11,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core import coordinates
-from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Mask
+from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Flags, Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.instruments import exposure_times, sdss
+from lfda_stream.instruments import sdss
+from lfda_stream.instruments.cube_times import plane_window
+from lfda_stream.instruments.exposure_times import Exposure, superseded_keys
 from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.known import band_of, instrument_of
 from lfda_stream.instruments.wcs_cards import placing_keys, wcs_cards
+from lfda_stream.readers.bad_pixels import Quality, SideFiles, parse_flags
 from lfda_stream.readers.catalog_columns import parse_mapping
 from lfda_stream.readers.catalogs import place_objects
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
 from lfda_stream.readers.fits_tables import tables_in
-from lfda_stream.readers.hdu_roles import Roles, exposed_section, flagged, parse_choice
+from lfda_stream.readers.flag_content import holds_flags
+from lfda_stream.readers.hdu_roles import Roles, is_named_sky, parse_choice
 from lfda_stream.readers.ignored_pixels import check_ignored, ignored_pixels
 from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
+from lfda_stream.readers.side_files import is_side_file
 
 # MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
+_NOT_SKY = "not searched as sky, since {}; --hdu takes any image"
 _BAND_PIXELS = 20_000_000
 _BAND_OVERLAP = 128
 _MOST_IGNORED = 0.7  # a fisheye's circle leaves 0.56 of a wide sensor dark; more hints at a mask of the sky
@@ -43,11 +49,13 @@ class ReadOptions:
     columns: str = ""  # names for a catalogue's columns: "ra=RAJ2000,dec=DEJ2000,mag=Gmag"
     hdu: str = ""  # numbers, ranges and names: "1,3-5,SCI"; "" for every image of the sky
     ignore: str = ""  # a FITS mask or a DS9 region file of pixels that are never sky
+    flags: str = ""  # "none", "all", or the values of the bad bits; "" for those whose meaning is known
 
     def check(self) -> None:
         """Raise an `InputError` for what would fail with every file."""
         parse_mapping(self.columns)
         parse_choice(self.hdu)
+        parse_flags(self.flags)
         if self.ignore:
             check_ignored(self.ignore)
         if self.catalog.lower() not in ("", "none") and not Path(self.catalog).exists():
@@ -59,12 +67,26 @@ def read_frames(
     path: str | Path,
     options: ReadOptions = ReadOptions(),
     params: MaskParams = MaskParams(),  # noqa: B008
+    passed_over: Callable[[str], object] = str,
 ) -> Iterator[Frame]:
-    """Each image of the sky in a file, one at a time; none if it holds only tables, weights or the like."""
-    with FitsFile(path) as file:
+    """Each image of the sky in a file, one at a time; none if it holds only tables, weights or the like.
+
+    `passed_over` is told of what is left out, unless the name of its own HDU says that it is no sky.
+    """
+    with FitsFile(path) as file, SideFiles() as side_files:
         roles = Roles(file)
+        if not options.hdu and roles.images == roles.by_role["sky"] and is_side_file(Path(file.path)):
+            passed_over(_NOT_SKY.format("its name is that of weights, flags or the like"))
+            return
+        if options.flags and not options.hdu and len(roles.by_role["sky"]) > 1:
+            roles.sort_by_content()  # the user's bits also hold for a plane that has no usual name
         for hdu in roles.chosen(options.hdu):
-            yield from _frames_of(roles, hdu, options, params)
+            planes = _planes(file, hdu)
+            images = [planes.image(0)]  # a list, from which the frame takes it: no second name may keep it in memory
+            if options.hdu or is_named_sky(hdu) or not holds_flags(images[0]):
+                yield from _frames_of(roles, planes, images, side_files, options, params)
+            else:
+                passed_over(_NOT_SKY.format(f"HDU {hdu.name or hdu.number} holds flags or labels"))
 
 
 def holds_images(path: str | Path) -> bool:
@@ -73,55 +95,63 @@ def holds_images(path: str | Path) -> bool:
         return any(map(is_image, file.hdus))
 
 
-def read_image(path: str | Path, hdu: int, plane: int = 0) -> NDArray[Any]:
+def read_image(path: str | Path, hdu: int, plane: int = 0, *, as_version_1: bool = False) -> NDArray[Any]:
     """The pixels alone of a frame that was read before."""
     with FitsFile(path) as file:
         if hdu < len(file.hdus) and is_image(file.hdus[hdu]):
-            planes = _planes(file, file.hdus[hdu])
+            planes = _planes(file, file.hdus[hdu], as_version_1)
             if plane < planes.count:
                 return planes.image(plane)
     raise InputError(f"{path} no longer has plane {plane} in HDU {hdu}. Ingest it again.", "changed file")
 
 
-def _planes(file: FitsFile, hdu: Hdu) -> Planes:
+def _planes(file: FitsFile, hdu: Hdu, as_version_1: bool = False) -> Planes:
     primary = file.hdus[0]
     if hdu is primary:
-        return Planes(file, hdu, hdu.header)
+        return Planes(file, hdu, hdu.header, as_version_1=as_version_1)
     own_place = is_image(primary) or {"CTYPE1", "CRVAL1", "CRPIX1"} <= hdu.header.values.keys()
-    but = exposure_times.superseded_keys(hdu.header) + (placing_keys(primary.header) if own_place else [])
-    return Planes(file, hdu, hdu.header.inheriting(primary.header, but))
+    but = superseded_keys(hdu.header) + (placing_keys(primary.header) if own_place else [])
+    return Planes(file, hdu, hdu.header.inheriting(primary.header, but), as_version_1=as_version_1)
 
 
-def _frames_of(roles: Roles, hdu: Hdu, options: ReadOptions, params: MaskParams) -> Iterator[Frame]:
-    planes = _planes(roles.file, hdu)
-    info = _describe(planes)
+def _frames_of(
+    roles: Roles,
+    planes: Planes,
+    read: list[NDArray[Any]],
+    side_files: SideFiles,
+    options: ReadOptions,
+    params: MaskParams,
+) -> Iterator[Frame]:
+    hdu, instrument = planes.hdu, instrument_of(planes.header, Path(roles.file.path).name)
+    exposure = Exposure(planes.header, instrument)
+    info = _describe(planes, exposure)
     detectors = roles.by_role["sky"] if hdu in roles.by_role["sky"] else [hdu]
     placed = place_objects(info, options.catalog, options.columns, (detectors.index(hdu) + 1, len(detectors)))
-    info = replace(info, mask_kind=placed.kind).warned(*placed.warnings)
-    quality = {
-        role: _planes(roles.file, other) for role in ("weight", "flags") if (other := roles.companion(hdu, role))
-    }
-    ignored = ignored_pixels(options.ignore, info) if options.ignore else None
-    if ignored is not None and not 0 < ignored.mean() < _MOST_IGNORED:
-        info = info.warned(
-            f"--ignore leaves out {ignored.mean():.0%} of the pixels; it should mark those that are not sky"
-        )
+    info, ignored = _with_ignored(replace(info, mask_kind=placed.kind).warned(*placed.warnings), options.ignore)
+    quality = Quality(roles, hdu, options.flags)
+    if info.run < 0:  # SDSS has none, and its folders are long to list
+        quality.add_side_files(instrument, side_files)
     for plane in range(planes.count):
-        image = planes.image(plane)
-        mask, doubts = _pixel_mask(image, planes.header, quality, plane)
-        if ignored is not None:
-            mask[ignored] = INVALID
+        image = read.pop() if read else planes.image(plane)
+        mask = (quality.invalid(image, planes.header, plane) | ignored).view(np.uint8) * np.uint8(INVALID)
         if placed.kind == "image":
             _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)
-        yield Frame(_of_plane(info, planes, plane).warned(*doubts), image, mask, placed.objects)
+        yield Frame(_of_plane(info, planes, exposure, plane).warned(*quality.doubts), image, mask, placed.objects)
 
 
-def _describe(planes: Planes) -> FrameInfo:
+def _with_ignored(info: FrameInfo, path: str) -> tuple[FrameInfo, Flags | bool]:
+    if not path:
+        return info, False
+    ignored = ignored_pixels(path, info)
+    doubt = f"--ignore leaves out {ignored.mean():.0%} of the pixels; it should mark those that are not sky"
+    return info if 0 < ignored.mean() < _MOST_IGNORED else info.warned(doubt), ignored
+
+
+def _describe(planes: Planes, exposure: Exposure) -> FrameInfo:
     file, header = planes.file, planes.header
-    start, end = exposure_times.exposure_window(header)
-    facts = {"band": _band(header), "mjd_start": start, "mjd_end": end, "zero_point": _zero_point(header)}
-    doubts = list(file.warnings)
+    facts: dict[str, Any] = {"mjd_start": exposure.start, "mjd_end": exposure.end, "zero_point": _zero_point(header)}
+    doubts = [*file.warnings, *(exposure.doubts() if planes.count == 1 else ())]
     try:
         if wcs := wcs_cards(header, planes.axes):
             facts |= {"wcs": wcs, **coordinates.footprint(wcs, planes.shape)}
@@ -135,7 +165,8 @@ def _describe(planes: Planes) -> FrameInfo:
         height=planes.shape[0],
         width=planes.shape[1],
         header=header.cards,
-        **facts,  # type: ignore[arg-type]
+        band=band_of(header, exposure.instrument),
+        **facts,
     )
     return sdss.with_facts(info.warned(*doubts), header, partial(_in_last_table, file))
 
@@ -148,10 +179,10 @@ def _in_last_table(file: FitsFile, name: str) -> float:
     return math.nan
 
 
-def _of_plane(info: FrameInfo, planes: Planes, plane: int) -> FrameInfo:
+def _of_plane(info: FrameInfo, planes: Planes, exposure: Exposure, plane: int) -> FrameInfo:
     if planes.count == 1:
         return info
-    start, end = exposure_times.plane_window(planes.header, planes.steps, plane, planes.count)
+    start, end = plane_window(exposure, planes.steps, plane, planes.count)
     return replace(info, plane=plane, mjd_start=start, mjd_end=end)
 
 
@@ -165,30 +196,6 @@ def _add_sources(mask: Mask, image: NDArray[Any]) -> None:
         invalid = mask[band] >= INVALID
         sources = source_mask(image[band], invalid if invalid.any() else None)[first - band.start :][:rows]
         mask[first : first + rows] |= sources.view(np.uint8) * np.uint8(IMAGE_SOURCE)
-
-
-def _pixel_mask(image: NDArray[Any], header: Header, quality: dict[str, Planes], plane: int) -> tuple[Mask, list[str]]:
-    """The pixels that are not numbers, lie in the overscan, have no weight or are flagged; and what was doubtful."""
-    invalid = np.ones(image.shape, bool)
-    exposed = exposed_section(header, (image.shape[0], image.shape[1]))
-    invalid[exposed] = ~np.isfinite(image[exposed])
-    doubts = []
-    for role, planes in quality.items():
-        if planes.shape != image.shape:
-            continue
-        values = planes.image(plane % planes.count)
-        bad = flagged(values, planes.header) if role == "flags" else ~(values > 0)
-        if bad is None:
-            doubts.append(f"HDU {planes.hdu.number} flags nearly every pixel and was not used")
-        else:
-            invalid |= bad
-    return invalid.view(np.uint8) * np.uint8(INVALID), doubts
-
-
-def _band(header: Header) -> str:
-    """The filter's short name: DECam, for one, writes "g DECam SDSS c0001 4720.0 1520.0"."""
-    name = header.text("FILTER", "FILTER1", "FILTER01", "FILTNAM", "FILTNAME", "BAND")
-    return name.split()[0] if re.match(r"\w+ DECam ", name) else name
 
 
 def _zero_point(header: Header) -> float:

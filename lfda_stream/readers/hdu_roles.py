@@ -2,17 +2,12 @@
 
 import re
 from collections import defaultdict
-from pathlib import Path
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from lfda_stream.core.arrays import Flags
 from lfda_stream.core.errors import InputError
 from lfda_stream.instruments.header import Header
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
-from lfda_stream.readers.pixels import is_image
+from lfda_stream.readers.flag_content import holds_flags
+from lfda_stream.readers.pixels import Planes, is_image
 
 # Whole words of an HDU's name or type, tried in this order.
 _ROLES = {
@@ -21,18 +16,11 @@ _ROLES = {
     "other": re.compile(
         r"ERRS?|ERRORS?|UNC|UNCERT|UNCERTAINTY|SIG|SIGMA|RMS|NOISE|VAR|VARIANCE|STAT|STD|STDEV|STDDEV|STDPIXEL"
         r"|SAMP|NSAMP|TIME|EXPTIME|EXPMAP|NEXP|COV|COVERAGE|CTX|CON|CONTEXT|MAXFRAME|AREA|PSF|KERNEL|GROUPDQ"
-        r"|SEG|SEGMAP|SEGMENTATION|BKG|BACKGROUND|WCSDVARR|IMARR|WAVELENGTH|THUMBNAIL|PREVIEW"
+        r"|SEG|SEGM|SEGMAP|SEGMENTATION|BKG|BACKGROUND|WCSDVARR|IMARR|WAVELENGTH|THUMBNAIL|PREVIEW"
     ),
 }
 _SKY = re.compile(r"SCI|SCIENCE")
 _TYPE_KEYS = ("EXTTYPE", "HDUCLAS2", "PRODTYPE")
-_SIDE_FILE = re.compile(r"\.(weight|wht|invvar|flag|flags|bpm|rms|unc)\.f(its?|ts)\b", re.IGNORECASE)
-_SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
-
-# Pipelines also flag what they detected or took for a cosmic ray, which includes trails. HST does so from 512 up.
-_BAD_NAMED_BITS = ("MP_BAD", "MP_SAT", "MP_NO_DATA")
-_BAD_BITS = {"HST": 511, "JWST": 1}
-_MAX_FLAGGED_SHARE = 0.9
 
 
 def parse_choice(text: str) -> list[range | str]:
@@ -61,8 +49,7 @@ class Roles:
     def chosen(self, choice: str) -> list[Hdu]:
         """The HDUs that the user chose, or else those of the sky."""
         if not (wanted := parse_choice(choice)):
-            side_file = _SIDE_FILE.search(Path(self.file.path).name) and len(self.images) == len(self.by_role["sky"])
-            return [] if side_file else self.by_role["sky"]
+            return self.by_role["sky"]
         hdus = [
             hdu
             for hdu in self.images
@@ -73,6 +60,13 @@ class Roles:
             message = f"{self.file.path} has no image in HDU {choice}. Choose with --hdu from: {there}."
             raise InputError(message, "no such HDU")
         return hdus
+
+    def sort_by_content(self) -> None:
+        """Take for flags each image that only its pixels show to be no sky. This reads them all."""
+        for hdu in list(self.by_role["sky"]):
+            if not is_named_sky(hdu) and holds_flags(Planes(self.file, hdu, hdu.header).image(0)):
+                self.by_role["sky"].remove(hdu)
+                self.by_role["flags"].append(hdu)
 
     def companion(self, sky: Hdu, role: str) -> Hdu | None:
         """The plane of weights or flags that belongs to a sky image."""
@@ -90,24 +84,14 @@ class Roles:
         return next((hdu for hdu in planes if sky.number < hdu.number < end), None)
 
 
-def flagged(flags: NDArray[Any], header: Header) -> Flags | None:
-    """The pixels that a quality plane calls bad; None if that is nearly all, since it then means something else."""
-    if any(key.startswith("MP_") for key in header.values):
-        bits = sum(1 << bit for key in _BAD_NAMED_BITS if (bit := header.integer(key)) is not None and 0 <= bit < 63)
-    else:
-        bits = _BAD_BITS.get(header.text("TELESCOP"), -1)
-    bad = flags != 0 if flags.dtype.kind == "f" else (flags & np.array(bits).astype(flags.dtype)) != 0
-    return bad if np.count_nonzero(bad) <= _MAX_FLAGGED_SHARE * bad.size else None
+def is_named_sky(hdu: Hdu) -> bool:
+    """Whether its name says that it is sky, whatever it holds."""
+    return any(map(_SKY.fullmatch, _words(hdu.name)))
 
 
-def exposed_section(header: Header, shape: tuple[int, int]) -> tuple[slice, slice]:
-    """The part of an image that is not overscan. A DATASEC left over from before a trim or a cut does not fit."""
-    if section := _SECTION.fullmatch(header.text("DATASEC")):
-        left, right, bottom, top = map(int, section.groups())
-        fits = 1 <= left <= right <= shape[1] and 1 <= bottom <= top <= shape[0]
-        if fits and (right - left + 1) * (top - bottom + 1) > 0.6 * shape[0] * shape[1]:
-            return slice(bottom - 1, top), slice(left - 1, right)
-    return slice(None), slice(None)
+def role_of_word(word: str) -> str:
+    """``weight``, ``flags`` or ``other``; empty for a word that names none of them."""
+    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(word.upper())), "")
 
 
 def _words(text: str) -> list[str]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.instruments.exposure_times import CADENCE_KEYS, is_time_axis
+from lfda_stream.instruments.cube_times import CADENCE_KEYS, is_time_axis
 from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.panstarrs import linear_flux
 from lfda_stream.readers.fits_stream import DTYPES, FitsFile, Hdu
 from lfda_stream.readers.tiled_images import unpack_tiles
 
@@ -27,8 +28,9 @@ class Planes:
     `axes` are the FITS numbers of the axes along x and y, and `steps` is that of the axis through the planes, if any.
     """
 
-    def __init__(self, file: FitsFile, hdu: Hdu, header: Header) -> None:
-        self.file, self.hdu, self.header = file, hdu, header
+    def __init__(self, file: FitsFile, hdu: Hdu, header: Header, *, as_version_1: bool = False) -> None:
+        """Version 1.0 knew neither ZBLANK nor asinh scaling, and the ids of its frames depend on what it read."""
+        self.file, self.hdu, self.header, self.as_version_1 = file, hdu, header, as_version_1
         lengths = dict(enumerate(hdu.axes, start=1))
         long = [axis for axis in lengths if lengths[axis] > 1]
         self.interleaved = len(long) == 3 and lengths[long[0]] == 3 and min(lengths[axis] for axis in long[1:]) > 4
@@ -66,7 +68,10 @@ class Planes:
             stored = self.file.read(self.hdu, first * size, count * size).view(dtype)
             if not dtype.isnative:
                 stored = stored.byteswap(inplace=True).view(dtype.newbyteorder("="))
-        return _physical(stored, self.hdu.header)
+        header = self.hdu.header
+        if self.as_version_1:
+            return _physical(stored, header, ["BLANK"])
+        return linear_flux(_physical(stored, header, ["BLANK", "ZBLANK"] if self.hdu.tiled else ["BLANK"]), header)
 
     @cached_property
     def _untiled(self) -> NDArray[Any]:
@@ -81,12 +86,13 @@ def _is_colour(header: Header, axis: int, length: int) -> bool:
     return length == 3 and not header.text(*CADENCE_KEYS)
 
 
-def _physical(stored: NDArray[Any], header: Header) -> NDArray[Any]:
+def _physical(stored: NDArray[Any], header: Header, blank_keys: list[str]) -> NDArray[Any]:
     """Apply BZERO, BSCALE and BLANK, in the smallest type that loses nothing. `stored` may be overwritten."""
     scale, zero = header.number("BSCALE", default=1) or 1, header.number("BZERO", default=0)
     whole = stored.dtype.kind in "iu"
-    blank = header.integer("BLANK") if whole else None
-    blanks = stored == blank if blank is not None else np.False_
+    blanks: Any = np.False_
+    for blank in {header.integer(key) for key in blank_keys if whole} - {None}:
+        blanks = blanks | (stored == blank)
     if scale == 1 and not blanks.any():
         if zero == 0:
             return stored

@@ -36,6 +36,8 @@ class _FileResult:
     frames: list[StagedFrame] = field(default_factory=list)
     failure: Failure | None = None  # what cut the frames short
     has_images: bool = True
+    passed_over: list[str] = field(default_factory=list)  # why
+    name: str = ""
 
 
 def build_shards(
@@ -86,9 +88,9 @@ def _fingerprint(path: Path) -> list[int]:
 
 
 def _stage_file(task: _FileTask) -> _FileResult:
-    result = _FileResult(_fingerprint(Path(task.path)))
+    result = _FileResult(_fingerprint(Path(task.path)), name=Path(task.path).name)
     try:
-        for frame in read_frames(task.path, task.options, task.mask):
+        for frame in read_frames(task.path, task.options, task.mask, result.passed_over.append):
             result.frames.append(stage_frame(frame, task.inbox, task.codec))
             del frame  # before the next one is read
         result.has_images = bool(result.frames) or holds_images(task.path)
@@ -120,6 +122,8 @@ def _collect(writer: ShardWriter, results: Iterator[_FileResult | Failure], know
             summary.without_image += 1
         elif not file.frames:
             summary.without_sky += 1
+        for reason in dict.fromkeys(file.passed_over):
+            summary.warnings.setdefault(reason, []).append(file.name)
         _add_frames(writer, file.frames, known, summary)
     return summary
 

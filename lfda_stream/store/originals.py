@@ -48,13 +48,13 @@ def read_pixels(store: Store, shard: int, info: FrameInfo, identity: str) -> tup
     faults = []
     for path in _places(store, shard, info.path):
         try:
-            image = read_image(path, info.hdu, info.plane)
+            for as_version_1 in (False, True):
+                image = read_image(path, info.hdu, info.plane, as_version_1=as_version_1)
+                if frame_id(info, image) == identity:
+                    return path, image
+            faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
         except InputError as error:
             faults.append(f"its file is gone: {error} If it has moved, ingest it from its new place.")
-            continue
-        if frame_id(info, image) == identity:
-            return path, image
-        faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
     raise InputError(faults[0], PIXELS_GONE)
 
 

@@ -38,6 +38,7 @@ STEPS: Final = ("search", "leads", "follow")
 _NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 _PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
 _CURVES: Final = ("profile", "light_curve")
+_KEPT_APART: Final = (*_CURVES, "ra1", "dec1", "ra2", "dec2")  # a detection has its own `sky_ends`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -288,7 +289,9 @@ def _pack(detections: Iterable[Detection]) -> dict[str, Any]:
     for detection in detections:
         infos[detection.frame_id] = detection.info
         row = {name: value for name, value in vars(detection).items() if name not in ("info", "event_id", "fixed")}
-        rows.append(row | {"trail": {key: value for key, value in vars(detection.trail).items() if key not in _CURVES}})
+        rows.append(
+            row | {"trail": {key: value for key, value in vars(detection.trail).items() if key not in _KEPT_APART}}
+        )
     return {"frames": infos, "candidates": rows}
 
 

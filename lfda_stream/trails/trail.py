@@ -47,6 +47,8 @@ class Trail:
         It follows a parabola, which `points` gives.
     confidence : float
         The chance, from 0 to 1, that a moving object drew it. NaN for the paper's method, which does not vet.
+    ra1, dec1, ra2, dec2 : float
+        Its ends in ICRS degrees, where `find_trails` had a WCS; else NaN.
     """
 
     x1: float
@@ -63,6 +65,10 @@ class Trail:
     light_curve: Curve | None = field(default=None, compare=False)
     bow_px: float = 0.0
     confidence: float = field(default=math.nan, compare=False)
+    ra1: float = field(default=math.nan, compare=False)
+    dec1: float = field(default=math.nan, compare=False)
+    ra2: float = field(default=math.nan, compare=False)
+    dec2: float = field(default=math.nan, compare=False)
 
     @property
     def length_px(self) -> float:

@@ -3,12 +3,16 @@ import math
 import pytest
 from astropy.time import Time
 
-from lfda_stream.instruments.exposure_times import exposure_window
+from lfda_stream.instruments.exposure_times import Exposure
 from lfda_stream.instruments.header import Header
 
 
+def exposure(text):
+    return Exposure(Header.parse("".join(card.strip().ljust(80) for card in text.split(";")).encode()))
+
+
 def window(text):
-    return exposure_window(Header.parse("".join(card.strip().ljust(80) for card in text.split(";")).encode()))
+    return exposure(text).start, exposure(text).end
 
 
 @pytest.mark.parametrize(
@@ -37,6 +41,7 @@ def window(text):
 )
 def test_ways_to_write_one_exposure(cards):
     assert window(cards) == pytest.approx((51020.75, 51020.75 + 60 / 86400), abs=1e-8)
+    assert list(exposure(cards).doubts()) == []
 
 
 @pytest.mark.parametrize("scale", ["TAI", "TT", "UTC"])
@@ -71,3 +76,59 @@ def test_no_exposure_gives_no_end():
     start, end = window("MJD-OBS = 51020.75")
     assert start == 51020.75
     assert math.isnan(end)
+
+
+def seconds(text):
+    return [round((mjd - 51020.75) * 86400, 2) for mjd in window(text)]
+
+
+BEGUN = "DATE-OBS= '1998-07-26T18:00:00'"
+
+
+@pytest.mark.parametrize(
+    ("cards", "length"),
+    [
+        (f"{BEGUN} / in UTC; TIMESYS = 'TT'; EXPTIME = 60", 60),
+        ("DATE-OBS= '1998-07-26'; UTSTART = '18:00:00'; TIMESYS = 'TAI'; EXPTIME = 60", 60),
+        (f"{BEGUN}; DATE-AVG= '1998-07-26T18:01:01'; TIMESYS = 'TAI'; EXPTIME = 60", 60),
+        ("DATE-OBS= '1998-07-26T18:00:31'; DATE-AVG= '1998-07-26T18:01:01'; TIMESYS = 'TAI'; EXPTIME = 60", 60),
+        ("MJD-OBS = 51020.750358796 / [TAI]; EXPTIME = 60", 60),
+        (f"{BEGUN}; DATE-END= '1998-07-26T18:03:20'; EXPOSURE= 158.4 / [s] live time", 200),
+        (f"{BEGUN}; EXPOSURE= 158.4; TELAPSE = 200", 200),
+        (f"{BEGUN}; DATE-END= '1998-07-26T18:11:41'; EXPTIME = 480", 701),
+        (f"{BEGUN}; DATE-END= '1998-07-26T18:01:51'; EXPTIME = 80; SNAPSHOT= 4", 111),
+        (f"{BEGUN}; MIDPOINT= '1998-07-26T18:01:00'; EXPTIME = 80; SNAPSHOT= 4", 120),
+        (
+            "DATE-OBS= '1998-07-26T18:20:00'; EXPTIME = 300; STACKCNT= 6; LIVETIME= 1800; "
+            "EXPSTART= 2451021.250000000; EXPEND  = 2451021.275",
+            2160,
+        ),
+        (f"{BEGUN}; DATE-LOC= '1998-07-26T20:00:00'; DATE-AVG= '1998-07-26T18:00:30.1'; EXPTIME = 60", 60),
+        (f"{BEGUN}; MJD-OBS = 51020.7503472; EXPTIME = 60", 60),
+        (f"{BEGUN}; MJD-OBS = 51020.751; EXPTIME = 10", 10),
+    ],
+)
+def test_scales_pauses_and_stacks(cards, length):
+    assert seconds(cards) == pytest.approx([0, length], abs=0.01)
+    assert list(exposure(cards).doubts()) == []
+
+
+@pytest.mark.parametrize(
+    ("cards", "doubt"),
+    [
+        (f"{BEGUN}; MJD-OBS = 51020.791667; EXPTIME = 60", "DATE-OBS disagrees with MJD-OBS; DATE-OBS was used"),
+        (f"{BEGUN}; DATE-AVG= '1998-07-26T18:00:50'; EXPTIME = 60", "disagrees with DATE-AVG"),
+        (f"{BEGUN}; DATE-END= '1998-07-26T18:00:20'; EXPTIME = 60", "disagrees with DATE-END"),
+        (f"{BEGUN}; EXPTIME = 10; STACKCNT= 6", "a stack whose header gives no end"),
+    ],
+)
+def test_what_is_doubtful_is_said(cards, doubt):
+    assert seconds(cards) == [0, 60]
+    [said] = exposure(cards).doubts()
+    assert doubt in said
+
+
+def test_a_local_time_alone_is_not_used():
+    local = exposure("DATE-LOC= '1998-07-26T20:00:00'; EXPTIME = 60")
+    assert math.isnan(local.start)
+    assert "unknown zone" in next(local.doubts())

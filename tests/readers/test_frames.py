@@ -118,7 +118,7 @@ def test_each_detector_of_a_mosaic_gets_its_own_flags_and_weights(tmp_path, name
         flags, weights = any(word in name for word in ("DQ", "MASK")), any(w in name for w in ("WHT", "WEI", "INV"))
         data = marked(4, (detector, 0)) if flags else marked(0, (detector, 9), fill=2) if weights else noise()
         hdus.append(fits.ImageHDU(data, name=name))
-    frames = read(write_hdus(tmp_path / "a.fits", *hdus, FILTER="r"))
+    frames = read(write_hdus(tmp_path / "a.fits", *hdus, FILTER="r"), flags="all")
     assert [invalid_at(frame) for frame in frames] == [[[1, 0], [1, 9]], [[2, 0], [2, 9]]]
     assert {frame.info.band for frame in frames} == {"r"}
 
@@ -139,10 +139,10 @@ def test_flags_for_detections_do_not_hide_a_trail(tmp_path):
 
 
 def test_a_mask_of_the_good_pixels_is_not_believed(tmp_path):
-    good = fits.ImageHDU(marked(0, (1, 1), fill=1), name="MASK")
+    good = fits.ImageHDU(marked(0, (1, 1), fill=1), name="BPM")
     [frame] = read(write_hdus(tmp_path / "a.fits", fits.ImageHDU(noise()), good))
     assert invalid_at(frame) == []
-    assert "HDU 2" in frame.info.warnings
+    assert "HDU BPM flags nearly every pixel" in frame.info.warnings
 
 
 @pytest.mark.parametrize(("section", "columns"), [("[9:80,1:60]", 8), ("[9:2048,1:4096]", 0), ("UNKNOWN", 0)])

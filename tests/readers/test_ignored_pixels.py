@@ -100,7 +100,4 @@ def test_a_frame_of_another_size_fails_alone_and_a_mask_of_the_sky_is_doubted(tm
     assert "is 100 x 60 px, and the frame 100 x 64" in said
     assert "--ignore leaves out 94% of the pixels" in said
     assert "Stored 1 new frame" in said
-    assert (
-        "another catalogue or --ignore"
-        in lfda("ingest", tmp_path / "night" / "a.fits", "-o", tmp_path / "store").output
-    )
+    assert "--flags or --ignore" in lfda("ingest", tmp_path / "night" / "a.fits", "-o", tmp_path / "store").output

@@ -1,0 +1,14 @@
+"""The Hubble Space Telescope, after the tables of quality flags of ACS, WFC3 and WFPC2."""
+
+from lfda_stream.instruments.instrument import FlagRule, Instrument
+
+# Decoding error 1, calibration defect 2, camera defect 4, missing 16, bad 32, trap 128, warm 512, masked chip 2048.
+WFPC2 = Instrument(
+    marks=({"INSTRUME": "WFPC2"},),
+    flags=FlagRule(bits=1 | 2 | 4 | 16 | 32 | 128 | 512 | 2048),
+    side_files={"flags": (r"_c0(?=[mf]\.)", "_c1")},
+    band_keys=("FILTNAM1", "FILTNAM2"),  # its FILTER1 and FILTER2 are numbers
+)
+# Decoding error 1, filled 2, bad 4, masked 8, hot 16, tail or unstable 32, bias structure 128.
+# Saturation is 256 and 2048, or 64 in NICMOS; cosmic rays and trails are 4096 and up, or 512 in NICMOS.
+HST = Instrument(marks=({"TELESCOP": "HST"}, {"INSTRUME": "ACS|WFC3"}), flags=FlagRule(bits=1 | 2 | 4 | 8 | 16 | 32 | 128))
