@@ -57,7 +57,7 @@ def collect(image, mask, truths, facts, example_light=None):
         if (whole and truth.kind != "unsure") or share < 0.35:
             evidence = {look_alike.__name__: look_alike(seen) for look_alike in (doubts, *LOOK_ALIKES)}
             place = {"line": seen.line, "width": seen.width, "snr": seen.track.snr}
-            if example_light is not None and np.median(sample(example_light, 1, seen.line.sampled(20))) < seen.peak / 3:
+            if example_light is not None and np.mean(sample(example_light, 1, seen.line.sampled(20))) < seen.peak / 3:
                 place["example"] = ""  # it is something else in the frame
             records.append(facts | place | {"kind": truth.kind if whole else "false", "evidence": evidence})
         return Verdict(float(found), "clutter")
@@ -141,6 +141,9 @@ def real_file(path, labels, seed, copies):
         for copy in range(copies if facts["camera"] != "SDSS" else math.ceil(copies / 2)):
             image, mask, moved = varied(frame.image, invalid, truths, rng)
             scene = Scene(image, mask * np.uint8(INVALID))
+            if rng.random() < 0.3:  # as in a shorter exposure, where other look-alikes are near the limit
+                image = image + rng.normal(0, scene.noise * rng.uniform(1, 3), image.shape).astype(np.float32)
+                scene = Scene(image, scene.mask)
             # Among few stars the measured seeing is that of galaxies, and any trail is as sharp as a typical star.
             seeing_px = cleaned(scene).seeing_px if scene.noise > 0 else math.nan
             sky = Sky.of(
@@ -155,8 +158,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
-    parser.add_argument("--simulated", type=int, default=1200, help="frames")
-    parser.add_argument("--copies", type=int, default=6, help="of each real frame, with trails; half as many of SDSS")
+    parser.add_argument("--simulated", type=int, default=1430, help="frames")
+    parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)
     args = parser.parse_args()

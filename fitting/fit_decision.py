@@ -20,7 +20,7 @@ HEADING = """\
 # Written by fitting/fit_decision.py; see decision.py. A score is its `base`, plus what each of its
 # numbers `adds` where it is `at`. Numbers that never add anything are there for the next fit to weigh.
 """
-KNOT_QUANTILES = [0.01, 0.2, 0.5, 0.8, 0.99]
+KNOT_QUANTILES = [0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995]
 # What a mistake costs. Losing a plain trail costs more than losing one near the noise; and the look-alikes of a survey
 # come back in millions of frames, whereas the hundred filaments of one nebula are not a hundred lessons.
 PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, LABELLED_WEIGHT, SURVEY_WEIGHT = 20, 1.2, 0.4, 3.0, 3.0

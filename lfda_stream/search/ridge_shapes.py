@@ -14,11 +14,11 @@ from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 from lfda_stream.scene.strip import to_pixels
 from lfda_stream.trails.shape import Shape, outline
-from lfda_stream.vetting.vet import MIN_SLENDERNESS
 
 STEPS = (2, 4, 8, 16, 32)
 MAX_BOW = 0.13  # of the length
 _MIN_BINS = 6
+_MIN_SLENDERNESS = 3.5  # length over FWHM; a crest stops short of its streak's ends
 _MIN_SNR = 3.8  # the mean over a shape's points; noise makes rows of weaker ones
 _ON_LINE_BINS = 0.8
 _MIN_BOWED_BINS = 25  # a shorter piece's bend is mostly noise
@@ -143,7 +143,7 @@ def _as_shape(scene: Scene, piece: _Piece, step: int) -> list[Shape]:
     segment = Segment(to_pixels(line.start, step), to_pixels(line.end, step), line.bow * step)
     along = np.sort(line.local(piece.points).real)[:: 1 + piece.points.size // 48] * step
     shape = outline(scene, segment, along, step, float(piece.snr.mean()))
-    if shape is None or segment.length < MIN_SLENDERNESS * shape.fwhm_px:
+    if shape is None or segment.length < _MIN_SLENDERNESS * shape.fwhm_px:
         return []
     return [shape] if step <= STEPS[1] or shape.fwhm_px >= step else []  # a thinner one is a finer scale's
 

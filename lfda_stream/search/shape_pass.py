@@ -24,6 +24,7 @@ class ShapePass:
     def __init__(self, context: Context, params: FaintParams) -> None:
         scene = context.scene
         self.chains = chain_shapes(scene, context.stars)
+        context.flashes = [chain.segment for chain in self.chains]
         ridges = ridge_shapes(scene, params.min_length_px, params.max_width_px)
         ridges = [ridge for ridge in ridges if not any(_is_dash(ridge, chain) for chain in self.chains)]
         self.trailed = [ridge for ridge in ridges if context.is_trailed_star(ridge.segment, ridge.fwhm_px)]

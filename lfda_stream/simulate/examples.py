@@ -8,12 +8,13 @@ from typing import Final
 import numpy as np
 from numpy.random import Generator
 
-from lfda_stream.core.arrays import FWHM_PER_SIGMA
+from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image
 from lfda_stream.scene.segment import Segment
-from lfda_stream.simulate import cameras
+from lfda_stream.simulate import cameras, lookalikes
 from lfda_stream.simulate.geometry import Point
 from lfda_stream.simulate.shapes import flashes, meteor_light
 from lfda_stream.simulate.sky import Sky
+from lfda_stream.simulate.stars_and_galaxies import Source, star_flux
 
 Example = Callable[[Sky, Generator], Sky]
 
@@ -31,12 +32,20 @@ def _times(count: int, example: Example) -> Example:
     return repeated
 
 
-def _spikes(sky: Sky, rng: Generator, at: Point | None = None) -> Sky:
-    slope = rng.choice([1, 1.5, 2, 2])
-    sky = sky.with_bright_star(at, spike_px=_log(rng, 80, 700), vanes=int(rng.choice([2, 2, 3])), slope=slope)
-    if slope < 2:  # a brighter spike, of a star that has no such halo
-        sky = sky.changed(lambda image: np.minimum(image, _log(rng, 300, 1e4)))
-    return sky
+def _spikes(sky: Sky, rng: Generator) -> Sky:
+    vanes = int(rng.choice([2, 2, 3]))
+    if rng.random() < 0.5:
+        return sky.with_bright_star(spike_px=_log(rng, 80, 700), vanes=vanes)
+    # Other optics give a star of any brightness spikes that fade more slowly, and may cross the whole frame.
+    at, reach, slope = _streak(sky, rng, 0)[0], _log(rng, 100, 4000), rng.choice([0.8, 1, 1, 1.5])
+    spikes = {"angle_deg": rng.uniform(0, 180), "reach": reach, "vanes": vanes, "slope": slope}
+    saturation = _log(rng, 300, 1e4)
+
+    def add(image: Image) -> Image:
+        lookalikes.draw_spikes(image, at, level=0.5, seeing_px=sky.seeing_px, **spikes)
+        return np.minimum(image, saturation)
+
+    return sky.with_sources([Source(*at, sky.noise * _log(rng, 1e5, 1e7))]).changed(add)
 
 
 def _outside_star(sky: Sky, rng: Generator) -> Sky:
@@ -47,7 +56,12 @@ def _outside_star(sky: Sky, rng: Generator) -> Sky:
 
 
 def _bleed(sky: Sky, rng: Generator) -> Sky:
-    return sky.with_bleed(length_px=_log(rng, 50, 900), width_px=rng.uniform(2.5, 10))
+    at, length_px, width_px = _streak(sky, rng, 0)[0], _log(rng, 50, 900), rng.uniform(1.5, 10)
+    sky = sky.with_bleed(at, length_px=length_px, width_px=width_px)
+    if rng.random() < 0.4:  # the columns beside it overflow too, but not as far
+        beside = at[0] + rng.uniform(-1, 1), at[1] + rng.uniform(-0.1, 0.1) * length_px
+        sky = sky.with_bleed(beside, length_px=length_px * rng.uniform(0.2, 0.6), width_px=width_px + 2)
+    return sky
 
 
 def _turned_bleeds(sky: Sky, rng: Generator) -> Sky:
@@ -80,13 +94,30 @@ def _galaxy(sky: Sky, rng: Generator) -> Sky:
     return sky.with_edge_on_galaxy(length_px=_log(rng, 25, 500), peak=_log(rng, 2, 100), thinness=thinness, bulge=bulge)
 
 
+def _thin_disc(sky: Sky, rng: Generator) -> Sky:
+    scale = _log(rng, 4, 40)
+    fwhm_px = math.hypot(sky.seeing_px, scale * _log(rng, 0.2, 0.7))
+    disc = {"angle_deg": rng.uniform(0, 180), "level": _log(rng, 2, 100), "power": rng.choice([1, 1, 1.4])}
+
+    def add(image: Image) -> Image:
+        lookalikes.draw_disc(image, _streak(sky, rng, 0)[0], scale=scale, fwhm_px=fwhm_px, **disc)
+        return image
+
+    return sky.changed(add)
+
+
 def _crowd(sky: Sky, rng: Generator) -> Sky:
     return sky.with_stars(int(math.prod(sky.shape) * _log(rng, 1e-3, 6e-3)))
 
 
 def _star_chain(sky: Sky, rng: Generator) -> Sky:
-    count = int(rng.integers(3, 14))
-    return sky.with_star_chain(length_px=count * sky.seeing_px * _log(rng, 1.5, 6), count=count)
+    """A few stars of like brightness that nearly touch, at uneven steps and a little off one line."""
+    count, peak = int(rng.integers(4, 10)), _log(rng, 3, 100) * sky.noise
+    steps = sky.seeing_px * (rng.uniform(0.8, 2.4, count).cumsum() + 1j * rng.normal(0, 0.25, count))
+    places = complex(*_streak(sky, rng, 0)[0]) + steps * cmath.rect(1, rng.uniform(0, math.pi))
+    return sky.with_sources(
+        Source(at.real, at.imag, star_flux(peak * _log(rng, 0.5, 2), sky.seeing_px)) for at in places
+    )
 
 
 def _blinding_trail(sky: Sky, rng: Generator) -> Sky:
@@ -125,6 +156,7 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "hidden": _crowd,
     "wing": _blinding_trail,
     "galaxy": _times(12, _galaxy),
+    "galaxy: thin discs": _times(12, _thin_disc),
     "step": _edges,
     "step: seams": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
     "banding": lambda sky, rng: sky.with_banding(_log(rng, 0.05, 1)),
@@ -192,9 +224,7 @@ def _meteor(sky: Sky, rng: Generator) -> Sky:
         bow_px=bow_px,
         **shape,
     )
-    level = max(peak / _log(rng, 0.5, 6), 40)
-    before = sky.image / sky.noise
-    return lit.changed(lambda image: np.minimum(image, np.maximum(before, np.nanmedian(before[::9, ::9]) + level)))
+    return _saturated(lit, sky.image / sky.noise, max(peak / _log(rng, 0.5, 6), 40))
 
 
 def _bowed(sky: Sky, rng: Generator) -> Sky:
@@ -236,15 +266,33 @@ def _side_by_side(sky: Sky, rng: Generator) -> Sky:
     return sky
 
 
+def _beside_a_blinding_one(sky: Sky, rng: Generator) -> Sky:
+    """A track a few widths from one that saturates, and in its glare."""
+    start, end = (complex(*point) for point in _streak(sky, rng, 3 * max(sky.shape)))
+    fwhm_px, before = sky.seeing_px * _log(rng, 1, 4), sky.image / sky.noise
+    step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.2, 8)
+    for shift, peak in ((0, _log(rng, 1000, 1e4)), (step, _log(rng, 5, 300))):
+        if Segment(start + shift, end + shift).clipped(sky.shape):
+            ends = (((point + shift).real, (point + shift).imag) for point in (start, end))
+            sky = sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, glare=_log(rng, 0.002, 0.02))
+    return _saturated(sky, before, _log(rng, 1000, 5000))
+
+
+def _saturated(sky: Sky, before: Image, level: float) -> Sky:
+    """Cut off what has been added, at a level above the sky."""
+    return sky.changed(lambda image: np.minimum(image, np.maximum(before, np.nanmedian(before[::9, ::9]) + level)))
+
+
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.33,
+    _satellite: 0.3,
     _short_streak: 0.22,
     _meteor: 0.18,
     _bowed: 0.07,
     _flashing: 0.11,
     _very_wide: 0.05,
     _side_by_side: 0.04,
+    _beside_a_blinding_one: 0.03,
 }
 
 

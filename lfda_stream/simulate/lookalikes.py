@@ -31,6 +31,15 @@ def draw_spikes(
         )
 
 
+def draw_disc(
+    image: Image, centre: Point, *, angle_deg: float, level: float, scale: float, fwhm_px: float, power: float = 1
+) -> None:
+    """A disc seen exactly edge-on, as thick at its ends as in its middle, that falls as exp(-(r / scale)^power)."""
+    pixels, along, across = near_line(image.shape, centre, heading(angle_deg), 2.5 * fwhm_px)
+    radial = (np.hypot(along, fwhm_px / 3) / scale) ** power
+    image[pixels] += level * np.exp(-radial - (across * FWHM_PER_SIGMA / fwhm_px) ** 2 / 2)
+
+
 def draw_bleed(image: Image, star: Point, *, length: float, level: float, width: float = 4.4) -> None:
     """Charge that overflowed along the columns: flat-topped, sharp-edged, and longest in the middle column."""
     view, dx, dy = near_point(image, (round(star[0]), star[1]), length / 2)

@@ -29,6 +29,7 @@ class Context:
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
         self.shapes: list[Segment] = []  # the ridges, once the search has outlined them
+        self.flashes: list[Segment] = []  # the chains of them, which pass for round stars
         self.trails: list[tuple[Segment, float]] = []  # those found so far, each with its peak
 
     @lazy
@@ -40,7 +41,10 @@ class Context:
     @lazy
     def smears(self) -> tuple[Vector, Vector]:
         """Where stars are trailed or doubled, and by how much and which way (x + iy); empty if most are points."""
-        stars = self.stars[np.abs(self.stars.stretch) < 0.5 * min(self.scene.shape)][:_MOST_STARS]
+        is_star = np.abs(self.stars.stretch) < 0.5 * min(self.scene.shape)
+        for chain in self.flashes:
+            is_star &= np.abs(chain.local(self.stars.position).imag) > 3
+        stars = self.stars[is_star][:_MOST_STARS]
         for smear in (_trailing(stars), _doubling(stars)):
             shared = _shared_with_neighbours(stars.position, smear)
             if shared.sum() >= _FEWEST_TRAILED:

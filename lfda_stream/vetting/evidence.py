@@ -34,7 +34,9 @@ class Seen:
         low, high = self.line.span_inside(self.scene.shape)
         margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
         self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
-        self.axis_drift = min(track.segment.axis_drift, self.line.axis_drift)
+        # A bleed is wider on one side of its star's column, which passes for a slight bow.
+        unbent = replace(self.line, bow=max(abs(self.line.bow) - self.width, 0))
+        self.axis_drift = min(track.segment.axis_drift, unbent.axis_drift)
 
     def __call__(self, names: str) -> Evidence:
         """Those of the numbers below that a look-alike asks for. With ``not_`` before its name, one is turned round."""

@@ -13,7 +13,7 @@ from lfda_stream.vetting.decision import Judge, decide
 from lfda_stream.vetting.evidence import Seen
 from lfda_stream.vetting.remnants import is_remnant
 
-MIN_SLENDERNESS = 3.5  # length over FWHM: anything stubbier is a blob, with no line to weigh
+MIN_SLENDERNESS = 4.3  # length over FWHM: five times the seeing, less the error of measuring both
 
 
 def vetted(
