@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lfda_stream.core.params import Params
     from lfda_stream.detect import detect_store
     from lfda_stream.find import find_trails
+    from lfda_stream.identify import identify_store
     from lfda_stream.ingest import ingest_files
     from lfda_stream.results.store_tables import frame_table, trail_table
     from lfda_stream.review.completeness import measure_completeness
@@ -27,6 +28,7 @@ __all__ = [
     "detect_store",
     "find_trails",
     "frame_table",
+    "identify_store",
     "ingest_files",
     "measure_completeness",
     "open_store",
@@ -43,6 +45,7 @@ _HOMES = {
     "detect_store": "detect",
     "find_trails": "find",
     "frame_table": "results.store_tables",
+    "identify_store": "identify",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",
     "open_store": "store.dataset",

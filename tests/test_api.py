@@ -24,6 +24,7 @@ SIGNATURES = {
     "detect_store": ("store", "method params name shard keep overwrite jobs progress"),
     "find_trails": ("array mask params", "method nanomaggies rejected wcs"),
     "frame_table": ("store", "name"),
+    "identify_store": ("store orbits", "site name unseen progress"),
     "ingest_files": (
         "inputs store",
         "catalog catalog_columns hdu ignore flags run camcol band field params codec shard_size plan jobs progress",
@@ -42,6 +43,7 @@ OPTIONS = {
     "verify": "--repair -j",
     "params": "--config --set",
     "status": "--json",
+    "identify": "--orbits --site --name -o --unseen --overwrite",
     "trails": "-o --overwrite --name --all --verdicts --complete",
     "frames": "-o --overwrite --name",
     "crossed": "-o --overwrite --name",
@@ -57,7 +59,8 @@ OPTIONS = {
 COLUMNS = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
     "fwhm_px snr flux mag_per_arcsec found_by flags event_id kind distance_km distance_err_km distance_min_km fit_chi2 "
-    "blink_period_px plane rejected_by bow_px confidence"
+    "blink_period_px plane rejected_by bow_px confidence norad_id satellite range_km time_offset_s "
+    "elements_age_days miss_arcsec apparent_mag possible_ids"
 )
 
 

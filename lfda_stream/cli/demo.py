@@ -11,12 +11,16 @@ from matplotlib.figure import Figure
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
+from lfda_stream.core.frame import SECONDS_PER_DAY
 from lfda_stream.core.params.search_params import METHODS
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
+from lfda_stream.identify import identify_store
 from lfda_stream.ingest import ingest_files
+from lfda_stream.instruments import sdss
+from lfda_stream.instruments.dates import to_utc
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.table_columns import TRAIL_COLUMNS, trail_row
 from lfda_stream.results.table_files import write_table
@@ -25,6 +29,7 @@ from lfda_stream.review.plots import save_figure
 from lfda_stream.review.report import distance_in_words, write_report
 from lfda_stream.review.stage_figure import draw_picture, draw_rails
 from lfda_stream.simulate import Place, Run, Sky, write_frame, write_photoobj
+from lfda_stream.simulate.satellites import elements_through, write_elements
 from lfda_stream.simulate.sdss_run import archive_pixels
 from lfda_stream.store.result_sets import Results, result_names
 from lfda_stream.store.root import Store
@@ -34,10 +39,12 @@ Frames and results that you add to its store are kept.
 
 frames/      simulated SDSS frames and their photoObj catalogues
 sky.zarr     their store, with the results `full` and `paper`
+orbits.csv   made-up orbital elements of the first satellite
 trails.csv   the trails that the full method found
 report/      open index.html in a browser
 demo.png     three of the trails
 """
+_DUSK_TAI = 53491.125 * 86400  # of 30 April 2005 at Apache Point, when the field is high and a satellite sunlit
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Demo:
 
 
 def run_demo(folder: Path, *, jobs: int | None = None, progress: Progress = no_progress) -> Demo:
-    """Simulate the frames in `folder`, search them by both methods, and write the table, a figure and the report."""
+    """Simulate the frames in `folder`, search them by both methods, name a satellite, and write what they show."""
     _claim(folder)
     exhibits = list(_exhibits())
     tick = ticker(progress, "Simulating", len(exhibits))
@@ -71,6 +78,7 @@ def run_demo(folder: Path, *, jobs: int | None = None, progress: Progress = no_p
     failures = ingest_files(paths, store, jobs=jobs, progress=progress).failures
     for method in ("paper", "full"):
         failures += detect_store(store, method=method, jobs=jobs, progress=progress).failures
+    failures += identify_store(store, _write_orbit(exhibits[0].run, folder / "orbits.csv"), name="full").failures
     paper, full = (gather(Results.open(Store.open(store), method)) for method in ("paper", "full"))
     write_table(folder / "trails.csv", TRAIL_COLUMNS, map(trail_row, full.detections))
     frames = {path.name: exhibit for path, exhibit in zip(paths, exhibits, strict=True)}
@@ -99,7 +107,7 @@ def _clear_store(path: Path, demo_files: Sequence[Path]) -> None:
 
 def _exhibits() -> Iterator[Exhibit]:
     first, second = Place("r", 3, 20), Place("i", 3, 18)
-    run = Run(run=1).with_object(first, at=(1000, 700), angle_deg=70, peak=40, distance_km=800)
+    run = Run(run=1, start_tai=_DUSK_TAI).with_object(first, at=(1000, 700), angle_deg=70, peak=40, distance_km=800)
     yield Exhibit("satellite at 800 km", run, first, run.sky(first).with_bright_star((500, 1150), spike_px=250), True)
     yield Exhibit("the same satellite", run, second, run.sky(second))
 
@@ -124,6 +132,14 @@ def _exhibits() -> Iterator[Exhibit]:
 def _write(exhibit: Exhibit, folder: Path) -> Path:
     write_photoobj(folder, exhibit.sky.sources, exhibit.place, scan=exhibit.run)
     return write_frame(folder, archive_pixels(exhibit.sky), exhibit.place, scan=exhibit.run)
+
+
+def _write_orbit(run: Run, path: Path) -> Path:
+    [mover] = run.movers
+    mjd = to_utc(mover.tai / SECONDS_PER_DAY, "TAI")
+    return write_elements(
+        path, {"DEMOSAT": elements_through(sdss.SITE, mjd, mover.position, mover.direction, 800, 99999)}
+    )
 
 
 def _match(name: str, exhibit: Exhibit, trails: Sequence[Detection]) -> Detection | None:
@@ -158,7 +174,8 @@ def _comparison(frames: dict[str, Exhibit], paper: Gathered, full: Gathered) -> 
 def _kind(found: Detection) -> str:
     period = found.classification.blink_period_px
     blinks = f"blinks every {period:.0f} px" if math.isfinite(period) else None
-    return ", ".join(filter(None, [found.classification.kind, distance_in_words(trail_row(found)), blinks]))
+    kind = found.identity.satellite or found.classification.kind
+    return ", ".join(filter(None, [kind, distance_in_words(trail_row(found)), blinks]))
 
 
 def _figure(frames: dict[str, Exhibit], full: Gathered) -> Figure:

@@ -1,15 +1,16 @@
-"""The commands that read a store: status, trails, frames and crossed."""
+"""The commands that write tables: identify, status, trails, frames and crossed."""
 
 import json
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from lfda_stream.cli import options
-from lfda_stream.cli.console import SOME_FAILED, say
+from lfda_stream.cli.console import SOME_FAILED, finish, say, show_progress
+from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import displayed
 from lfda_stream.core.user_paths import quoted
 
@@ -43,7 +44,7 @@ def status(store: Path, as_json: bool) -> None:
 @_table
 @options.overwrite
 @options.name
-@click.option("--all", "rejected", is_flag=True, help="Add the rejected candidates, with the test that each failed.")
+@click.option("--all", "rejected", is_flag=True, help="Add the rejected candidates, with what each was taken for.")
 @click.option("--verdicts", type=options.PATH, metavar="FILE", help="Join the marks that the report exports.")
 @click.option("--complete", is_flag=True, help="Write nothing, and exit with 1, unless every shard is finished.")
 def trails(
@@ -126,6 +127,61 @@ def crossed(store: Path, output: Path | None, overwrite: bool, name: str | None)
     _warn_if_partial(gathered)
 
 
+@click.command()
+@options.store
+@click.argument("more_orbits", nargs=-1, type=options.PATH, metavar="")
+@click.option(
+    "--orbits",
+    type=options.PATH,
+    multiple=True,
+    required=True,
+    metavar="FILE_OR_FOLDER...",
+    help="TLE, or OMM as CSV, JSON or XML.",
+)
+@click.option(
+    "--site", metavar="LAT,LON,HEIGHT_M", help="Degrees north and east.  [default: the header's or instrument's]"
+)
+@options.name
+@click.option("-o", "--output", type=options.PATH, metavar="TABLE", help="Also write the table of trails.")
+@click.option("--unseen", type=options.PATH, metavar="TABLE", help="The sunlit objects that crossed and left no row.")
+@options.overwrite
+def identify(
+    store: Path,
+    orbits: tuple[Path, ...],
+    more_orbits: tuple[Path, ...],
+    output: Path | None,
+    unseen: Path | None,
+    overwrite: bool,
+    **choices: Any,
+) -> None:
+    """Name the satellites, from orbital elements that you have.
+
+    The names stay in the store, for `trails` and `report`. Nothing is downloaded.
+    """
+    from lfda_stream.identify import identify_store
+    from lfda_stream.results.gather import gather
+    from lfda_stream.results.table_columns import UNSEEN_COLUMNS
+    from lfda_stream.store.result_sets import Results
+    from lfda_stream.store.root import Store
+
+    results = Results.open(Store.open(store), choices["name"])
+    given = {path.resolve() for path in orbits + more_orbits}
+    for target, regions in ((output, True), (unseen, False)):
+        if target and target.resolve() in given:
+            raise InputError(
+                f"{target} is given twice, and writing a table there would replace it. Choose another name."
+            )
+        _check(target, overwrite, regions=regions)
+        given |= {target.resolve()} if target else set()
+    with show_progress() as progress:
+        summary = identify_store(store, orbits + more_orbits, unseen=unseen is not None, progress=progress, **choices)
+    if output:
+        write_rows(gather(results), output)
+    if unseen:
+        _write(unseen, UNSEEN_COLUMNS, summary.unseen_rows)
+    finish(summary, summary.failures)
+
+
 def write_rows(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
     """Write the table of trails."""
     from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
@@ -174,4 +230,4 @@ def _warn_if_partial(gathered: "Gathered | None") -> None:
         say(f"warning: the table is partial: {gathered.missing}. `lfda-stream detect` or `pbs` finishes the search.")
 
 
-COMMANDS = [status, trails, frames, crossed]
+COMMANDS = [identify, status, trails, frames, crossed]

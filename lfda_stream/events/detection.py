@@ -9,6 +9,7 @@ from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import Classification, classify
+from lfda_stream.events.identity import Identity
 from lfda_stream.instruments.cameras import camera_of
 from lfda_stream.trails.trail import Trail
 
@@ -28,8 +29,9 @@ class Detection:
     sky_ends: tuple[float, ...]  # ra1, dec1, ra2, dec2
     classification: Classification = field(default_factory=Classification)
     camera: str = ""
-    event_id: str = ""  # this and `fixed` are known only once all shards are gathered
+    event_id: str = ""  # this and the rest are known only once all shards are gathered
     fixed: bool = False
+    identity: Identity = field(default_factory=Identity)
 
     @property
     def sighting(self) -> Sighting:
@@ -50,8 +52,8 @@ class Detection:
 
     @property
     def flags(self) -> tuple[str, ...]:
-        """Those of its measurement, of its classification and of its event."""
-        flags = self.trail.flags + self.classification.flags
+        """Those of its measurement, of its classification, of its name and of its event."""
+        flags = self.trail.flags + self.classification.flags + self.identity.flags
         return (*flags, "fixed") if self.fixed else flags
 
     @property

@@ -8,9 +8,12 @@ WFPC2 = Instrument(
     flags=FlagRule(bits=1 | 2 | 4 | 16 | 32 | 128 | 512 | 2048),
     side_files={"flags": (r"_c0(?=[mf]\.)", "_c1")},
     band_keys=("FILTNAM1", "FILTNAM2"),  # its FILTER1 and FILTER2 are numbers
+    in_space=True,
 )
 # Decoding error 1, filled 2, bad 4, masked 8, hot 16, tail or unstable 32, bias structure 128.
 # Saturation is 256 and 2048, or 64 in NICMOS; cosmic rays and trails are 4096 and up, or 512 in NICMOS.
 HST = Instrument(
-    marks=({"TELESCOP": "HST"}, {"INSTRUME": "ACS|WFC3"}), flags=FlagRule(bits=1 | 2 | 4 | 8 | 16 | 32 | 128)
+    marks=({"TELESCOP": "HST"}, {"INSTRUME": "ACS|WFC3"}),
+    flags=FlagRule(bits=1 | 2 | 4 | 8 | 16 | 32 | 128),
+    in_space=True,
 )

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+from lfda_stream.core.site import Site
 from lfda_stream.instruments.header import Header
 
 
@@ -31,6 +32,9 @@ class Instrument:
     time_scale: str = ""  # of its keywords, where it writes no TIMESYS
     utc_keys: tuple[str, ...] = ()  # those that are in UTC whatever TIMESYS says
     live_time: bool = False  # its exposure time leaves out pauses, so the stated end counts
+    site: Site | None = None  # where its headers give none
+    west_keys: tuple[str, ...] = ()  # longitudes that count towards the west
+    in_space: bool = False
 
     def wrote(self, header: Header, file_name: str) -> bool:
         """Whether an HDU is this instrument's."""

@@ -13,4 +13,5 @@ JWST = Instrument(
     ),
     band_keys=("PUPIL",),  # a filter in this wheel is the narrower one
     live_time=True,
+    in_space=True,
 )

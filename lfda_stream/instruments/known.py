@@ -3,7 +3,7 @@
 import re
 from typing import Final
 
-from lfda_stream.instruments import decam, hst, jwst, palomar, panstarrs, rubin, tess
+from lfda_stream.instruments import decam, hst, jwst, odd_sites, palomar, panstarrs, rubin, tess
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.instrument import FlagRule, Instrument
 
@@ -18,6 +18,9 @@ INSTRUMENTS: Final = (
     palomar.PTF,
     panstarrs.PAN_STARRS,
     tess.TESS,
+    odd_sites.MICRO_OBSERVATORY,
+    odd_sites.SCHMIDT_PLATES,
+    odd_sites.NEOSSAT,
 )
 GENERAL: Final = Instrument()
 

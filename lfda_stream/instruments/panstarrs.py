@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lfda_stream.core.site import Site
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.instrument import FlagRule, Instrument
 
@@ -17,6 +18,7 @@ PAN_STARRS = Instrument(
     band_keys=("FPA.FILTER",),
     band_suffix=r"\.\d+",  # as in "g.00000"
     time_scale="TAI",
+    site=Site(20.7071, -156.2559, 3048),
 )
 
 

@@ -9,6 +9,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from lfda_stream.core.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo
+from lfda_stream.core.site import Site
 from lfda_stream.instruments.dates import to_utc
 from lfda_stream.instruments.header import Header
 
@@ -23,6 +24,7 @@ ROW_TIME_S: Final = 0.026322
 CAMCOL_ARCSEC: Final = 25.1 * 60  # from one camera column to the next, towards larger x
 APERTURE_M: Final = 2.5
 OBSTRUCTION_M: Final = 1.17
+SITE: Final = Site(32.7803, -105.8203, 2788)  # Apache Point
 RERUN: Final = "301"
 
 _ARCHIVE_KEY = "NMGYIVAR"  # a header without it was made elsewhere, with any reference pixel

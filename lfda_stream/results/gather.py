@@ -14,6 +14,7 @@ from lfda_stream.core.params.event_params import EventParams
 from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
+from lfda_stream.events.identity import Identity
 from lfda_stream.results.caveats import Caveats
 from lfda_stream.results.same_pixels import weigh_repeats
 from lfda_stream.store.result_sets import Results, Step, digest
@@ -130,7 +131,9 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
             detections += step.detections(rejected=rejected)
         else:
             unfollowed.append(leads.shard)
-    detections = _linked(_in_order(detections), results.params.events) if linked else _in_order(detections)
+    detections = _in_order(detections)
+    if linked:
+        detections = _with_names(_linked(detections, results.params.events), results, searches)
     counts = sum((Counter(step.counts) for step in searches.steps.values()), Counter[str]())
     gained = len({found.frame_id for found in detections if not found.trail.rejected_by}) - counts["trails"]
     counts.update(trails=gained, none=-gained)  # by following, less what other frames took away
@@ -163,6 +166,25 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
         for found, first, fixed in zip(trails, links.event, links.fixed, strict=True)
     }
     return [joined.get(found.trail_id, found) for found in detections]
+
+
+def _with_names(detections: list[Detection], results: Results, searches: Searches) -> list[Detection]:
+    """What `identify` found. A piece that has joined a named event since then shares the name."""
+    shards = sorted({found.shard for found in detections})
+    steps = filter(None, (results.step(shard, "names", searches.steps[shard].basis) for shard in shards))
+    stored = {(found.trail_id, found.trail.line): found.identity for step in steps for found in step.detections()}
+    if not stored:
+        return detections
+    own = [stored.get((found.trail_id, found.trail.line)) if found.event_id else None for found in detections]
+    shared = {
+        found.event_id: Identity(norad_id=identity.norad_id, satellite=identity.satellite)
+        for found, identity in zip(detections, own, strict=True)
+        if identity and identity.is_named
+    }
+    return [
+        replace(found, identity=identity or shared.get(found.event_id, found.identity))
+        for found, identity in zip(detections, own, strict=True)
+    ]
 
 
 def _as_fixed(found: Detection) -> Detection:

@@ -27,6 +27,13 @@ def _columns(names: str, kind: type = str, unit: str = "", format: str = "") -> 
 
 _PLACE = [*_columns("frame_id source"), *_columns("hdu run camcol field", int), *_columns("band")]
 _TIMES = _columns("mjd_start mjd_end", float, "d", ".8f")
+_OBJECT = [
+    *_columns("norad_id", int),
+    *_columns("satellite"),
+    *_columns("range_km", float, "km", ".1f"),
+    *_columns("time_offset_s", float, "s", ".2f"),
+    *_columns("elements_age_days", float, "d", ".2f"),
+]
 
 TRAIL_COLUMNS: Final = [
     *_columns("trail_id"),
@@ -46,6 +53,21 @@ TRAIL_COLUMNS: Final = [
     *_columns("rejected_by"),
     *_columns("bow_px", float, "pix", ".2f"),
     *_columns("confidence", float, format=".3f"),
+    *_OBJECT,
+    *_columns("miss_arcsec", float, "arcsec", ".1f"),
+    *_columns("apparent_mag", float, "mag", ".2f"),
+    *_columns("possible_ids"),
+]
+UNSEEN_COLUMNS: Final = [
+    *_PLACE,
+    *_columns("plane", int),
+    *_OBJECT,
+    *_columns("time_error_s", float, "s", ".2f"),
+    *_columns("x1 y1 x2 y2", float, "pix", ".1f"),
+    *_columns("speed_arcsec_s", float, "arcsec / s", ".1f"),
+    *_columns("limit_flux", float, format=".4g"),
+    *_columns("limit_mag", float, "mag", ".2f"),
+    *_columns("unnamed_trails", int),
 ]
 FRAME_COLUMNS: Final = [
     *_PLACE,
@@ -73,7 +95,9 @@ def make_row(columns: list[Column], values: dict[str, Any]) -> Row:
 def trail_row(found: Detection) -> Row:
     """The row of a trail, or of a rejected candidate."""
     trail, info = found.trail, found.info
-    values = vars(info) | vars(found.classification) | vars(trail) | vars(found)
+    values = vars(info) | vars(found.classification) | vars(trail) | vars(found.identity) | vars(found)
+    if found.identity.is_named or found.identity.possible_ids:
+        values["kind"] = "satellite"
     values |= zip(("ra1", "dec1", "ra2", "dec2"), found.sky_ends, strict=True)
     values["mjd_start"], values["mjd_end"] = info.window(trail.y1, trail.y2)
     values["length_px"] = trail.length_px

@@ -29,12 +29,13 @@ from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.version import SEARCH_REVISION, __version__
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
+from lfda_stream.events.identity import Identity
 from lfda_stream.store import documents
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.root import Store
 from lfda_stream.trails.trail import Curve, Trail
 
-STEPS: Final = ("search", "leads", "follow")
+STEPS: Final = ("search", "leads", "follow", "names")
 _NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 _PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
 _CURVES: Final = ("profile", "light_curve")
@@ -78,7 +79,7 @@ class Found:
 
 @dataclass(frozen=True)
 class Step:
-    """A finished step of one shard: ``search``, ``leads`` or ``follow``."""
+    """A finished step of one shard: ``search``, ``leads``, ``follow`` or ``names``."""
 
     path: Path
     basis: str  # a digest of what the step started from
@@ -289,6 +290,8 @@ def _pack(detections: Iterable[Detection]) -> dict[str, Any]:
     for detection in detections:
         infos[detection.frame_id] = detection.info
         row = {name: value for name, value in vars(detection).items() if name not in ("info", "event_id", "fixed")}
+        if not (detection.identity.is_named or detection.identity.possible_ids):
+            del row["identity"]
         rows.append(
             row | {"trail": {key: value for key, value in vars(detection.trail).items() if key not in _KEPT_APART}}
         )
@@ -304,6 +307,7 @@ def _unpack(document: dict[str, Any]) -> list[Detection]:
             "sky_ends": tuple(row["sky_ends"]),
             "trail": Trail(**_tupled(row["trail"])),
             "classification": Classification(**_tupled(row["classification"])),
+            "identity": Identity(**_tupled(row["identity"])) if "identity" in row else Identity(),
         }
 
     return [Detection(**row | rebuilt(row)) for row in document["candidates"]]

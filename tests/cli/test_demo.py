@@ -53,6 +53,7 @@ def test_the_demo_finds_what_it_put_in_and_ends_with_the_reports_path(demo):
     assert re.search(r"faint satellite .* missed +found", printed)
     assert Path(printed.splitlines()[-1].partition(": ")[2]).samefile(folder / "demo" / "report" / "index.html")
     trails = rows(folder / "demo" / "trails.csv")
+    assert [row["satellite"] for row in trails if row["satellite"]] == ["DEMOSAT"] * 2
     assert len({row["event_id"] for row in trails}) == 4
     assert [float(row["distance_km"]) for row in trails if row["kind"] == "meteor"] == pytest.approx([100], rel=0.05)
 

@@ -21,6 +21,13 @@ function numbersOf(t) {
   return {
     "Rejected by": t.rejected_by,
     Kind: t.kind,
+    Satellite: [t.satellite, t.norad_id].filter((part) => part != null).join(" · "),
+    "Could be": t.possible_ids?.replaceAll("|", ", "),
+    Range: unit(t.range_km, 0, "km"),
+    "Missed by": unit(t.miss_arcsec, 0, "arcsec"),
+    "Passed after": unit(t.time_offset_s, 1, "s"),
+    "Elements' age": unit(t.elements_age_days, 1, "days"),
+    "Apparent mag": fixed(t.apparent_mag, 2),
     Distance: t.distance,
     Confidence: fixed(t.confidence, 3),
     "S/N": fixed(t.snr, 1),

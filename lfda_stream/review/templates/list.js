@@ -9,7 +9,7 @@ const COLUMNS = [
   { title: "Conf.", name: "confidence", value: (t) => t.confidence, digits: 2 },
   { title: "FWHM", name: "fwhm", value: (t) => t.fwhm_px, digits: 1 },
   { title: "Length", name: "length", value: (t) => t.length_px, digits: 0 },
-  { title: "Kind", name: "kind", value: (t) => t.rejected_by || t.kind },
+  { title: "Kind", name: "kind", value: (t) => t.rejected_by || t.satellite || t.kind },
   { title: "Mark", name: "verdict", value: (t) => marks.get(t.trail_id) },
 ];
 
@@ -26,6 +26,7 @@ function readTrails() {
     if (!events.has(key)) events.set(key, { event: events.size + 1, pieces: [] });
     Object.assign(trail, events.get(key)).pieces.push(trail);
     const words = [trail.source, trail.trail_id, trail.event_id, trail.kind, trail.flags, trail.found_by, trail.rejected_by];
+    words.push(trail.satellite, trail.norad_id);
     trail.words = words.join(" ").toLowerCase();
     return trail;
   });

@@ -1,0 +1,112 @@
+"""Where a frame was taken: as a user types it, as its header says, or by its instrument."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.site import Site
+from lfda_stream.instruments import sdss
+from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.instrument import Instrument
+from lfda_stream.instruments.known import instrument_of
+
+_ANGLE_KEYS = (
+    ("OBSGEO-B", "OBSGEO-L"),
+    ("LAT-OBS", "LONG-OBS"),
+    ("SITELAT", "SITELONG"),
+    ("SITELAT", "SITELON"),
+    ("OBSLAT", "OBSLONG"),
+    ("OBS-LAT", "OBS-LONG"),
+    ("GPS_LAT", "GPS_LONG"),
+    ("LATITUDE", "LONGITUD"),
+    ("ESO TEL GEOLAT", "ESO TEL GEOLON"),
+    ("ESO TEL LAT", "ESO TEL LON"),
+)
+_WEST_KEYS = ("ESO TEL LON",)
+# ALTITUDE and ELEVATIO are not among them: they are as often the angle at which the telescope points.
+_HEIGHT_KEYS = (
+    "OBSGEO-H",
+    "ALT-OBS",
+    "ELEV-OBS",
+    "SITEELEV",
+    "SITEALT",
+    "OBSALT",
+    "OBS-ELEV",
+    "GPS_ALT",
+    "HEIGHT",
+    "ESO TEL GEOELEV",
+)
+_HEIGHTS_M = (-500, 9000)
+_UNKNOWN_HEIGHT_KM = 1.0
+_KM_PER_DEGREE = 111.0
+_PART = r"(\d+(?:\.\d*)?|\.\d+)"
+_ANGLE = re.compile(rf"([NSEW]?) ?([+-]?){_PART}(?:[ :D°]+{_PART})?(?:[ :M']+{_PART})?(?::\d+)?[ \"°']*([NSEW]?)")
+
+
+def parse_site(site: str | Sequence[float]) -> Site:
+    """From ``LAT,LON,HEIGHT_M``, or those numbers."""
+    words = site.split(",") if isinstance(site, str) else [str(number) for number in site]
+    if len(words) in (2, 3):
+        height = words[2].strip().removesuffix("m").replace("\u2212", "-") if words[2:] else ""
+        height_m = Header(values={"": height}).number("")
+        if (not height or _HEIGHTS_M[0] < height_m < _HEIGHTS_M[1]) and (
+            parsed := _site(*words[:2], height_m=height_m)
+        ):
+            return parsed
+    remedy = "Give degrees north, degrees east and metres, with decimal points: 32.7803,-105.8203,2788."
+    raise InputError(f"The site {str(site)[:80]!r} is no place on the Earth. {remedy}")
+
+
+def site_of(info: FrameInfo) -> Site | None:
+    """None if it is not known, or not on the Earth. `info` needs its header."""
+    if info.run >= 0:
+        return sdss.SITE
+    header = Header.parse(info.header.encode())
+    instrument = instrument_of(header, info.source)
+    return None if instrument.in_space else _geocentric(header) or _geodetic(header, instrument) or instrument.site
+
+
+def _geocentric(header: Header) -> Site | None:
+    import erfa
+
+    place = [header.number(f"OBSGEO-{axis}") for axis in "XYZ"]
+    if not 6.3e6 < math.hypot(*place) < 6.4e6:
+        return None
+    longitude, latitude, height_m = erfa.gc2gd(erfa.WGS84, place)
+    return Site(math.degrees(latitude), math.degrees(longitude), float(height_m))
+
+
+def _geodetic(header: Header, instrument: Instrument) -> Site | None:
+    heights = (value for value in map(header.number, _HEIGHT_KEYS) if _HEIGHTS_M[0] < value < _HEIGHTS_M[1])
+    height_m = next(heights, math.nan)
+    for north, east in _ANGLE_KEYS:
+        site = _site(header.text(north), header.text(east), height_m=height_m)
+        if site and (site.latitude or site.longitude):  # programs write 0, 0 until they are told
+            comment = header.comments[east].lower()
+            if east in (*_WEST_KEYS, *instrument.west_keys) or ("west" in comment and "east" not in comment):
+                # Where the sign is already that of the west, a pipeline has mended it, or the comment only explains it.
+                return site._replace(longitude=-abs(site.longitude))
+            return site
+    return None
+
+
+def _site(north: str, east: str, *, height_m: float) -> Site | None:
+    (latitude, rounding), (longitude, _) = _degrees(north), _degrees(east)
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360):
+        return None
+    error_km = math.hypot(0.05, 0.3 * _KM_PER_DEGREE * min(rounding, 0.1), _UNKNOWN_HEIGHT_KM * math.isnan(height_m))
+    return Site(latitude, longitude, 0.0 if math.isnan(height_m) else height_m, error_km)
+
+
+def _degrees(text: str) -> tuple[float, float]:
+    """An angle, decimal or sexagesimal, and the worth of its last digit."""
+    text = " ".join(text.upper().replace("\u2212", "-").split())
+    if not (match := _ANGLE.fullmatch(text)):
+        return Header(values={"": text}).number(""), 0.0  # with an exponent
+    before, sign, *parts, after = match.groups()
+    given = [part for part in parts if part]
+    size = sum(float(part) / 60**place for place, part in enumerate(given))
+    rounding = 10.0 ** -len(given[-1].partition(".")[2]) / 60 ** (len(given) - 1)
+    return -size if sign == "-" or {before, after} & {"S", "W"} else size, rounding

@@ -1,0 +1,1 @@
+"""Satellites from their orbital elements: where they pass, and which one drew a trail."""
