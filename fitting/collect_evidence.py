@@ -91,6 +91,14 @@ def simulated_frame(seed, number):
     return collect(image, None, truths, facts, np.abs(np.nan_to_num(sky.image - plain.image)))
 
 
+def survey_frame(seed, number):
+    """With no trail. It takes many of these to learn the look-alikes that come once in a thousand frames."""
+    rng = np.random.default_rng([seed, number, 1])
+    sky = Sky(seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(2.2, 5)).with_stars().with_galaxies()
+    facts = {"camera": SIMULATED, "example": "", "frame": f"survey {number}", "own": False, "survey": True}
+    return collect(sky.with_look_alikes(0.6).image, None, [], facts)
+
+
 def camera_of(frame):
     """Frames of one instrument must be left out together."""
     header = Header.parse(frame.info.header.encode())
@@ -159,11 +167,13 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
     parser.add_argument("--simulated", type=int, default=1430, help="frames")
+    parser.add_argument("--survey", type=int, default=1200, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)
     args = parser.parse_args()
     tasks = [delayed(simulated_frame)(args.seed, number) for number in range(args.simulated)]
+    tasks += [delayed(survey_frame)(args.seed, number) for number in range(args.survey)]
     for folder in args.folders:
         labels = list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))
         for source in dict.fromkeys(label["source"] for label in labels):

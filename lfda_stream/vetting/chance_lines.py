@@ -14,7 +14,9 @@ from lfda_stream.vetting.light import softly
 def hidden(seen: Seen) -> Evidence:
     """Scraps of light between masked sources belong to those sources."""
     share = max(seen.measured.seen_share, 0.01)
-    return seen("masked unconfirmed") | {"little_seen": math.log(seen.width / (share * seen.length))}
+    return seen("masked unconfirmed stubby faint inner_ends resolved") | {
+        "little_seen": math.log(seen.width / (share * seen.length))
+    }
 
 
 def patchy(seen: Seen) -> Evidence:
@@ -23,7 +25,7 @@ def patchy(seen: Seen) -> Evidence:
     share, snr = min(_without_brightest(seen, max(size, 1)) for size in (beads, len(seen.raw.along) // 12))
     curve = seen.measured.light_curve
     dark = curve.value < -np.maximum(5 * curve.error, np.abs(curve.value).sum() / max(2 * curve.value.size, 1))
-    return seen("no_rhythm lumpy wandering rough stubby") | {
+    return seen("no_rhythm lumpy wandering rough stubby short faint") | {
         "light_in_patches": -share,
         "little_between": -softly(snr),
         "darker_than_sky": float(dark.sum()) / max(dark.size, 1),
@@ -64,7 +66,7 @@ def clutter(seen: Seen) -> Evidence:
         # A crowd's noise has a long bright tail, which a short line does not average away.
         cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
         skew = np.mean((cells - cells.mean()) ** 3) / (cells.var() + 1e-6) ** 1.5 if cells.size else 0.0
-    return seen("faint stubby resolved inner_ends no_rhythm") | {
+    return seen("faint stubby short resolved inner_ends no_rhythm") | {
         "like_parallels": -math.log(max(excess + seen.bonus_snr, 1)),
         "skewed_noise": float(skew) / math.sqrt(own.size),
         "not_plain": -softly(usual),

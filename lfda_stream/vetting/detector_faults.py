@@ -16,7 +16,9 @@ def cosmic_ray(seen: Seen) -> Evidence:
     """Light that came through the optics is no sharper than a star, and a particle leaves its charge unevenly."""
     starlike = _explained(seen, gaussian(_offsets(seen), _sharpest_star(seen)))
     own = _explained(seen, gaussian(_offsets(seen), seen.width))
-    return seen("not_resolved not_wide rough short inner_ends lumpy") | {"sharper_than_stars": softly(own - starlike)}
+    return seen("not_resolved not_wide not_soft_sides rough lumpy short inner_ends faint along_axis") | {
+        "sharper_than_stars": softly(own - starlike)
+    }
 
 
 def bad_column(seen: Seen) -> Evidence | None:
@@ -26,7 +28,7 @@ def bad_column(seen: Seen) -> Evidence | None:
     offsets = _offsets(seen)
     boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in {1, 2, 3, 4, round(seen.width)})
     starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
-    return seen("along_axis not_resolved not_soft_sides rough not_inner_ends") | {"boxy": softly(boxy - starlike)}
+    return seen("along_axis not_resolved not_soft_sides rough not_inner_ends dim") | {"boxy": softly(boxy - starlike)}
 
 
 def banding(seen: Seen) -> Evidence | None:
@@ -34,7 +36,7 @@ def banding(seen: Seen) -> Evidence | None:
     if not _near_axis(seen):
         return None
     unlike_stars = {"unlike_stars": abs(seen.resolved), "at_border": seen.flanks.at_border}
-    return seen("along_axis faint dim not_inner_ends structure lopsided one_soft_end") | unlike_stars
+    return seen("along_axis faint dim short stubby not_inner_ends structure lopsided one_soft_end") | unlike_stars
 
 
 def bleed(seen: Seen) -> Evidence | None:
@@ -44,7 +46,7 @@ def bleed(seen: Seen) -> Evidence | None:
     _, radius, height = seen.stars_on_line
     star = height[radius > 1.5 * seen.width].max(initial=0) / max(seen.context.brightest, 1)
     return (
-        seen("along_axis not_soft_sides not_dim symmetric")
+        seen("along_axis not_soft_sides not_dim symmetric rough uneven short faint")
         | {"saturated_star": math.log(star + 0.003)}
         | _swelling(seen)
         | _saturated(seen)
@@ -57,7 +59,9 @@ def turned_bleed(seen: Seen) -> Evidence | None:
         return None
     heart = np.mean(np.flatnonzero(seen.halo >= (seen.halo.max() + np.median(seen.halo)) / 2) + 0.5) / seen.halo.size
     centred = {"star_in_middle": -abs(float(heart) - 0.5)}
-    return seen("symmetric not_soft_sides not_dim not_bent not_wings") | centred | _swelling(seen) | _saturated(seen)
+    return (
+        seen("symmetric not_soft_sides not_dim not_bent not_wings rough") | centred | _swelling(seen) | _saturated(seen)
+    )
 
 
 def _near_axis(seen: Seen) -> bool:

@@ -25,7 +25,7 @@ def galaxy(seen: Seen) -> Evidence | None:
     disc, model = light.best_of(np.exp(-np.hypot(offsets / scales, 0.3)).reshape(-1, light.along.size))
     dome = light.best_of(np.maximum(1 - (offsets / (scales + 0.15)) ** 2, 0).reshape(-1, light.along.size))[0]
     inside = np.clip(np.minimum(light.along, seen.length - light.along) / seen.width + 0.5, 0, 1)
-    return seen("resolved stubby tapered symmetric soft_ends wings inner_ends") | {
+    return seen("resolved wide stubby short dim uneven tapered symmetric soft_ends wings inner_ends unconfirmed") | {
         "disc_over_trail": softly(disc - light.fit(inside)[0]),
         "disc_over_meteor": softly(disc - dome),  # a meteor's light rises and falls in a dome
         "needs_no_trail": -softly(light.fit(model, inside)[0] - disc),
@@ -52,18 +52,21 @@ def _bulge(seen: Seen) -> float:
 
 def filament(seen: Seen) -> Evidence:
     """A wisp of nebula or cloud is blurred, uneven and crooked, and has others like it around it."""
-    return seen("resolved soft_sides stubby mottled structure uneven wandering rough inner_ends faint among_ridges")
+    itself = seen("resolved wide soft_sides stubby short uneven wandering rough inner_ends faint dim")
+    return itself | seen("mottled structure among_ridges")
 
 
 def fringe(seen: Seen) -> Evidence:
     """Fringes and stripes repeat, with troughs as deep and as wide as their crests."""
     flanks = seen.flanks
-    return seen("resolved structure dim wide") | {"troughs": flanks.troughs, "twins": flanks.twins}
+    return seen("resolved structure dim wide faint among_ridges") | {"troughs": flanks.troughs, "twins": flanks.twins}
 
 
 def step(seen: Seen) -> Evidence:
     """A trail is brighter than the sky on both sides; the edge of a halo, a ghost, an amplifier or a seam is not."""
-    return seen("lopsided along_axis faint resolved") | {"weak_side": seen.flanks.weak_side}
+    return seen("lopsided along_axis not_inner_ends faint dim resolved soft_sides structure") | {
+        "weak_side": seen.flanks.weak_side
+    }
 
 
 def rim(seen: Seen) -> Evidence:
@@ -71,7 +74,7 @@ def rim(seen: Seen) -> Evidence:
     flanks = seen.flanks
     border = {"sky_step": flanks.sky_step, "troughs": flanks.troughs, "at_border": flanks.at_border}
     return (
-        seen("at_skyline mottled lopsided stubby rough one_soft_end among_ridges")
+        seen("at_skyline mottled lopsided stubby short faint soft_sides rough one_soft_end among_ridges")
         | border
         | {"concentric": _concentric(seen)}
     )

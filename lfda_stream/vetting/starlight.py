@@ -24,7 +24,7 @@ def spike(seen: Seen) -> Evidence | None:
         return None
     as_spike, as_trail, as_both = _spike_fits(seen, along, radius)
     distance = np.abs(seen.light.along - along[0])
-    return seen("inner_ends") | {
+    return seen("inner_ends uneven masked faint") | {
         "star_outshines": math.log(height[0] / max(seen.track.peak, 1e-3)),
         "star_reaches": math.log(radius[0] / max(distance.max(), 1)),
         "fades_from_star": seen.light.fading(distance),
@@ -88,7 +88,7 @@ def outside_star(seen: Seen) -> Evidence | None:
     laws, even = _spike_laws(distance), np.ones(distance.size)
     as_spike, as_even = light.best_of(laws)[0], light.fit(even)[0]
     as_both = max(light.fit(law, even)[0] for law in laws[::4])
-    return seen("faint dim short inner_ends not_tapered") | {
+    return seen("faint dim short inner_ends not_tapered uneven not_resolved") | {
         "fades_inwards": light.fading(distance),
         "spike_over_even": softly(as_spike - as_even),
         "little_left_over": -(as_both - as_spike) / max(as_spike, 1),

@@ -71,7 +71,7 @@ def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path)
     evidence, curves = tmp_path / "evidence.pickle", tmp_path / "curves.toml"
     frames = len(examples.LOOK_ALIKES)
     for script, *words in (
-        ["collect_evidence.py", evidence, tmp_path, "--simulated", 2 * frames, "--copies", 1, "-j", 1],
+        ["collect_evidence.py", evidence, tmp_path, "--simulated", 2 * frames, "--survey", 1, "--copies", 1, "-j", 1],
         ["fit_decision.py", evidence, "-o", curves],
         ["fit_decision.py", evidence, "--judge", tmp_path / "calibration.png"],
     ):
