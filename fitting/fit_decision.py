@@ -23,7 +23,7 @@ HEADING = """\
 KNOT_QUANTILES = [0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995]
 # What a mistake costs. Losing a plain trail costs more than losing one near the noise; and the look-alikes of a survey
 # come back in millions of frames, whereas the hundred filaments of one nebula are not a hundred lessons.
-PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, SURVEY_WEIGHT = 20, 1.2, 0.4, 3.0
+PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, SURVEY_WEIGHT = 20, 1.2, 0.4, 10.0
 REAL_WEIGHT = 3.0  # of a labelled trail, and of a look-alike in a real frame as it is
 MOST_IN_A_FRAME = 12  # the summed weight of its look-alikes
 NAMING_WEIGHT = 0.1  # of the demand that each look-alike reject its own examples unaided

@@ -5,7 +5,7 @@ import re
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.instrument import FlagRule
 
-_BAD_PLANES = ("BAD", "NO_DATA")
+_BAD_PLANES = ("BAD", "NO_DATA", "HOT", "COLD", "NONFUNC", "MISSING_DATA")  # SPHEREx names its flags the same way
 
 
 def named_flags(header: Header) -> FlagRule | None:
