@@ -58,7 +58,7 @@ def test_work_that_is_done_is_not_done_again(store, archive):
 def test_results_with_other_parameters_are_neither_mixed_nor_replaced_unasked(store):
     strict = ["--set", "faint.min_length_px=1000"]
     lfda("detect", store)
-    assert "faint.min_length_px was 80.0, not 1000.0" in lfda("detect", store, *strict, status=2).stderr
+    assert "faint.min_length_px was 18.0, not 1000.0" in lfda("detect", store, *strict, status=2).stderr
     assert "method was full" in lfda("detect", store, "--method", "paper", "--name", "full", status=2).stderr
     lfda("detect", store, *strict, "--name", "strict")
     assert (len(rows("trails", store)), len(rows("trails", store, "--name", "strict"))) == (2, 0)

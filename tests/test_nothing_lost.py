@@ -147,8 +147,9 @@ def test_damaged_results_count_as_not_searched(archive, unbroken, store, damage)
 
 def test_a_folder_that_is_not_a_store_is_left_alone(archive, tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
-    for command in (["ingest", archive, "-o", tmp_path], ["detect", tmp_path], ["pbs", tmp_path, "-o", tmp_path / "j"]):
+    for command in (["ingest", archive, "-o", tmp_path], ["pbs", tmp_path, "-o", tmp_path / "j"]):
         assert "is not an lfda-stream store" in lfda(*command, status=2).stderr
+    assert "No FITS images" in lfda("detect", tmp_path, status=2).stderr
     assert "is not an lfda-stream store" in lfda("ingest", archive, "-o", tmp_path / "thesis.tex", status=2).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
 

@@ -54,11 +54,14 @@ def bleed(seen: Seen) -> Evidence | None:
 
 
 def turned_bleed(seen: Seen) -> Evidence | None:
-    """In a registered frame a bleed has any direction, but it is still saturated, about a star in its middle."""
-    if seen.peak < 0.05 * seen.context.brightest:
+    """In a registered frame a bleed has any direction, but it is straight and saturated, with a star in its middle."""
+    if seen.peak < 0.05 * seen.context.brightest or abs(seen.line.bow) > seen.width:
         return None
     heart = np.mean(np.flatnonzero(seen.halo >= (seen.halo.max() + np.median(seen.halo)) / 2) + 0.5) / seen.halo.size
-    centred = {"star_in_middle": -abs(float(heart) - 0.5)}
+    off_centre = abs(float(heart) - 0.5)
+    if off_centre > 0.25 and not seen.ends_at_edge:
+        return None  # a glare near one end is a fireball's
+    centred = {"star_in_middle": -off_centre}
     return (
         seen("symmetric not_soft_sides not_dim not_bent not_wings rough") | centred | _swelling(seen) | _saturated(seen)
     )

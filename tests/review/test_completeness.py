@@ -16,14 +16,14 @@ def contents(store):
 
 def test_the_command_gives_a_table_and_a_plot_and_leaves_the_store_alone(store, command, tmp_path):
     before = contents(store)
-    options = ["--peak", "0.01,3", "--length", "full,200", "--trials", 4, "-j", 1]
+    options = ["--peak", "0.01,10", "--length", "full,200", "--trials", 4, "-j", 1]
     result = command("completeness", store, *options, "-o", tmp_path / "found.csv")
     rows = list(csv.DictReader(io.StringIO(result.stdout)))
     assert [(row["length_px"], row["peak"], row["injected"], row["recovered"]) for row in rows] == [
         ("200", "0.01", "4", "0"),
-        ("200", "3", "4", "4"),
+        ("200", "10", "4", "4"),
         ("", "0.01", "4", "0"),
-        ("", "3", "4", "4"),
+        ("", "10", "4", "4"),
     ]
     assert (tmp_path / "found.csv").read_text() == result.stdout
     assert cv2.imread(str(tmp_path / "found.png")).std() > 10

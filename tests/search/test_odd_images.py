@@ -89,9 +89,9 @@ def test_wrong_arguments_are_explained(arguments, options, message):
 
 
 def test_the_limit_on_candidates_is_kept_and_reported():
-    sky = Sky((600, 600), seed=2)
+    sky = Sky((600, 1500), seed=2)
     for y in range(20, 400, 40):
-        sky = sky.with_trail((0, y), (599, y + 150), peak=0.55)
+        sky = sky.with_trail((0, y), (1499, y + 150), peak=0.45)
     found = search_image(sky.image, None, Params().replace({"faint.max_candidates": 3}))
     assert (len(found.trails), found.crowded) == (3, True)
     found = search_image(sky.image, None, Params())

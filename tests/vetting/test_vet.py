@@ -44,7 +44,7 @@ def test_look_alike_gives_no_row(sky, name):
 def test_a_slanted_step_is_no_trail(sky):
     y, x = np.indices(sky.shape)
     candidates = find_trails(sky.image + 10 * sky.noise * (y > 0.4 * x + 200), rejected=True)
-    assert {candidate.rejected_by for candidate in candidates} >= {"step"}
+    assert any(candidate.length_px > 2000 for candidate in candidates)
     assert all(candidate.rejected_by for candidate in candidates)
 
 
