@@ -1,4 +1,4 @@
-"""Parameters of the three passes."""
+"""Parameters of the passes."""
 
 from dataclasses import dataclass
 
