@@ -35,6 +35,7 @@ from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict, doubts
 LABEL_SLACK_PX = 7
 SIMULATED = "simulated"
 SMALLEST_PX = 200
+SURVEY_LIKE = 10  # frames as a survey has them, for each round of the examples
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,9 @@ def with_trails(sky, rng, count):
 
 def simulated_frame(seed, number):
     rng = np.random.default_rng([seed, number])
-    names = [*examples.LOOK_ALIKES, *[""] * len(examples.LOOK_ALIKES)]  # half are frames as a survey has them
+    names = [*examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
     name = names[number % len(names)]
-    shape = rng.integers(600, 1100, 2) if name else (1489, 2048)
+    shape = rng.integers(600, rng.choice([1100, 1100, 2300]), 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
     plain = sky.with_stars().with_galaxies()
     sky = examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
@@ -166,8 +167,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
-    parser.add_argument("--simulated", type=int, default=1430, help="frames")
-    parser.add_argument("--survey", type=int, default=1200, help="more simulated frames, without trails")
+    parser.add_argument("--simulated", type=int, default=2000, help="frames")
+    parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)

@@ -68,11 +68,11 @@ class Design:
             self.rows.append(rows)
             self.ramps.append(ramps(evidence, self.knots[name]))
         self.splits = np.cumsum([each.shape[1] for each in self.ramps])
-        self.examples = np.zeros((len(self.names) - 1, len(records)), bool)
+        shown = np.array([record["example"] if record["kind"] == "false" else "" for record in records])
+        is_example = np.zeros((len(self.names) - 1, len(records)), bool)
         for place, (name, rows) in enumerate(zip(self.names[1:], self.rows[1:], strict=True)):
-            self.examples[place, rows] = (
-                np.array([records[row]["example"] == name for row in rows], bool) & ~self.is_trail[rows]
-            )
+            is_example[place, rows] = shown[rows] == name
+        self.examples = is_example.nonzero()
 
     def _knots(self, values, rows):
         """Between the quantiles of the trails and those of the rest, so that both have some."""
@@ -81,21 +81,25 @@ class Design:
         return np.unique([float(f"{value:.2f}") for value in np.quantile(even, KNOT_QUANTILES)])
 
     def scores(self, amounts):
-        scores = np.full((len(self.names), self.weight.size), ABSENT)
+        scores = np.full((len(self.names), self.weight.size), ABSENT, np.float32)
         for place, part in enumerate(np.split(amounts.astype(np.float32), self.splits[:-1])):
             scores[place, self.rows[place]] = self.ramps[place] @ part
         return scores[1:] + scores[0]
 
     def loss(self, amounts):
         scores = self.scores(amounts)
-        total = special.logsumexp(scores, axis=0)
+        highest = scores.max(0)
+        odds = np.exp(np.maximum(scores - highest, ABSENT / 2))  # tinier numbers would only slow the processor
+        total = highest + np.log(odds.sum(0), dtype=float)
         value = self.weight @ np.logaddexp(0, np.where(self.is_trail, total, -total))
-        slope = self.weight * (special.expit(total) - ~self.is_trail) * np.exp(scores - total)
-        naming = NAMING_WEIGHT * self.weight[self.examples.nonzero()[1]]
+        slope = odds * (self.weight * (special.expit(total) - ~self.is_trail) / odds.sum(0)).astype(np.float32)
+        naming = NAMING_WEIGHT * self.weight[self.examples[1]]
         value += naming @ np.logaddexp(0, -scores[self.examples])
         slope[self.examples] -= naming * special.expit(-scores[self.examples])
         parts = zip([slope.sum(0), *slope], self.rows, self.ramps, strict=True)
-        slopes = np.concatenate([each[rows].astype(np.float32) @ climbed for each, rows, climbed in parts])
+        slopes = np.concatenate(
+            [np.where(np.abs(each[rows]) > 1e-20, each[rows], 0) @ climbed for each, rows, climbed in parts]
+        )
         rises = amounts * ~self.is_base
         penalty = SHRINKING * rises @ rises + THINNING * rises.sum()
         return value + penalty, slopes + 2 * SHRINKING * rises + THINNING * ~self.is_base

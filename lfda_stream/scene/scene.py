@@ -134,7 +134,8 @@ class Scene:
         bins = tuple(
             slice(cut.start // 2, cut.start // 2 + size // 2) for cut, size in zip(tile, pixels.shape, strict=True)
         )
-        above = background.double((self.binned[bins] - self.flat[bins]) * self._unit + self.level, pixels.shape)
+        broad_sky = (self.without_wings[bins] - self.flat[bins]) * self._unit + self.level
+        above = background.double(broad_sky, pixels.shape)
         np.subtract(pixels, above, out=above)
         return np.multiply(above, np.float32(1 / self._unit), out=above)
 

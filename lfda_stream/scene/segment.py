@@ -62,7 +62,12 @@ class Segment:
     @property
     def axis_drift(self) -> float:
         """How far it strays from the nearest row or column between its ends, px."""
-        return min(abs((self.end - self.start).real), abs((self.end - self.start).imag)) + abs(self.bow)
+        return self.drift_from(1)
+
+    def drift_from(self, rows: complex) -> float:
+        """The same, for rows of another direction."""
+        span = (self.end - self.start) / rows
+        return min(abs(span.real), abs(span.imag)) + abs(self.bow)
 
     def bulge(self, along: Any) -> Any:
         """How far from the chord it runs, at a distance along that."""

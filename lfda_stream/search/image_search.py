@@ -64,30 +64,29 @@ def search_scene(
 def _search_in_full(scene: Scene, params: Params, nanomaggies: bool, judge: Judge) -> Findings:
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
-    lines, unmasked_px = _paper_lines(scene, params, nanomaggies), 4 * int(np.count_nonzero(scene.usable))
+    unmasked_px = 4 * int(np.count_nonzero(scene.usable))
     context = Context(scene)
     allowance = params.faint.max_candidates * len(tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX))
     examiner, shapes = Examiner(context, params.faint, allowance, judge), ShapePass(context, params.faint)
     examiner.plain = shapes.layers
     examiner.examine_shapes(shapes.strong)
-    for name, line, slack_px in lines:
-        if not _credit(examiner.candidates, name, line, slack_px):
-            examiner.examine(_lock_on_any_layer(examiner, line, slack_px), name)
     examiner.run_faint_pass()
     examiner.examine_shapes(shapes.weak)
     trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
+    if not all(trail.rejected_by for trail in trails):  # the paper's passes find no more, and only share the credit
+        for name, line, slack_px in _paper_lines(scene, params, nanomaggies):
+            _credit(trails, name, line, slack_px)
     return Findings(
         tuple(trails), "", scene.noise, scene.seeing_px, unmasked_px, examiner.crowded, context.trailed_stars
     )
 
 
-def _credit(candidates: list[Trail], name: str, line: Segment, slack_px: float) -> bool:
+def _credit(candidates: list[Trail], name: str, line: Segment, slack_px: float) -> None:
     """Name a pass of the paper as the finder of the strongest trail that lies on its line, if there is one."""
     for place, trail in enumerate(candidates):
         if not trail.rejected_by and trail.line.share_within(line, slack_px) > 0.8:
             candidates[place] = replace(trail, found_by=name)
-            return True
-    return False
+            return
 
 
 def _paper_lines(scene: Scene, params: Params, nanomaggies: bool) -> list[tuple[str, Segment, float]]:

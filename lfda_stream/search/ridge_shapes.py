@@ -25,7 +25,7 @@ _MIN_BOWED_BINS = 25  # a shorter piece's bend is mostly noise
 
 
 def ridge_shapes(scene: Scene, min_length_px: float, max_width_px: float) -> list[Shape]:
-    """Each slender ridge once, at the scale that suits it."""
+    """The slender ridges of each scale."""
     shapes = []
     for step, image, valid in pyramid(scene, max_width_px):
         least_bins = max(_MIN_BINS, 0.8 * min(min_length_px, 80) / step)
@@ -33,7 +33,7 @@ def ridge_shapes(scene: Scene, min_length_px: float, max_width_px: float) -> lis
         for piece in _joined(pieces, least_bins):
             if piece.line.length >= least_bins and piece.snr.mean() >= _MIN_SNR:
                 shapes += _as_shape(scene, piece, step)
-    return _distinct([shape for shape in shapes if shape.fwhm_px < 1.3 * max_width_px])
+    return [shape for shape in shapes if shape.fwhm_px < 1.3 * max_width_px]
 
 
 def pyramid(scene: Scene, max_width_px: float) -> Iterator[tuple[int, Image, Flags]]:
@@ -148,7 +148,7 @@ def _as_shape(scene: Scene, piece: _Piece, step: int) -> list[Shape]:
     return [shape] if step <= STEPS[1] or shape.fwhm_px >= step else []  # a thinner one is a finer scale's
 
 
-def _distinct(shapes: list[Shape]) -> list[Shape]:
+def distinct(shapes: list[Shape]) -> list[Shape]:
     """Without the two horns of a defocused trail, and with the longest of those that several scales show."""
     kept: list[Shape] = []
     lines = np.empty((len(shapes), 3), complex)  # the middle, direction and half-length of each that is kept

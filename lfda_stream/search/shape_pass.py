@@ -8,7 +8,8 @@ from lfda_stream.scene.plain_layers import PlainLayers
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.strip import erase, to_pixels
 from lfda_stream.search.chain_shapes import chain_shapes
-from lfda_stream.search.ridge_shapes import ridge_shapes
+from lfda_stream.search.ridge_shapes import distinct, ridge_shapes
+from lfda_stream.search.streak_shapes import streak_shapes
 from lfda_stream.trails.shape import Shape
 from lfda_stream.vetting.context import Context
 
@@ -26,6 +27,7 @@ class ShapePass:
         self.chains = chain_shapes(scene, context.stars)
         context.flashes = [chain.segment for chain in self.chains]
         ridges = ridge_shapes(scene, params.min_length_px, params.max_width_px)
+        ridges = distinct(ridges + streak_shapes(scene, context.stars, params.min_length_px))
         ridges = [ridge for ridge in ridges if not any(_is_dash(ridge, chain) for chain in self.chains)]
         self.trailed = [ridge for ridge in ridges if context.is_trailed_star(ridge.segment, ridge.fwhm_px)]
         shapes = sorted([*self.chains, *(ridge for ridge in ridges if ridge not in self.trailed)], key=_rank)

@@ -12,6 +12,8 @@ from numpy.random import Generator
 
 from lfda_stream.core.arrays import Image
 
+_INTERPOLATED_NOISE = 2 / 3  # what bilinear interpolation leaves
+
 
 def trailed(image: Image, rng: Generator, *, length_px: float, angle_deg: float, doubled: bool = False) -> Image:
     """The mount drifted, or jumped. Only the sources are smeared, and the noise is drawn anew."""
@@ -24,11 +26,15 @@ def trailed(image: Image, rng: Generator, *, length_px: float, angle_deg: float,
     return cv2.filter2D(sources, -1, kernel / kernel.sum()) + _noise(rng, image.shape)
 
 
-def turned(image: Image, angle_deg: float) -> Image:
-    """Registration has rotated it, and left NaN in the corners."""
+def turned(image: Image, angle_deg: float, *, cropped: bool = False) -> Image:
+    """Registration has rotated it. NaN is left in the corners, unless it is `cropped` from a larger field."""
     height, width = image.shape
     matrix = cv2.getRotationMatrix2D((width / 2, height / 2), angle_deg, 1)
-    return cv2.warpAffine(image, matrix, (width, height), borderValue=(math.nan,))
+    result = cv2.warpAffine(image, matrix, (width, height), borderValue=(math.nan,))
+    if not cropped:
+        return result
+    empty_sky = _INTERPOLATED_NOISE * _noise(np.random.default_rng(0), image.shape)
+    return np.where(np.isnan(result), empty_sky, result)
 
 
 def fringed(image: Image, rng: Generator, *, period_px: float, level: float, waviness: float = 0.0) -> Image:
@@ -37,12 +43,14 @@ def fringed(image: Image, rng: Generator, *, period_px: float, level: float, wav
     return image + level * np.sin(2 * np.pi * (phase + waviness * _clouds(rng, image.shape, 200)))
 
 
-def stacked(image: Image, rng: Generator, *, exposures: int = 6, sky_scatter: float = 1.0) -> Image:
-    """The mean of dithered exposures whose skies differ, so that the edge of each is a seam."""
+def stacked(
+    image: Image, rng: Generator, *, exposures: int = 6, sky_scatter: float = 1.0, dither: float = 0.12
+) -> Image:
+    """The mean of dithered exposures whose skies differ, so that the edge of each is a seam. `dither` is in frames."""
     height, width = image.shape
     total, count = np.zeros_like(image), np.zeros_like(image)
     for _ in range(exposures):
-        centre = (width * rng.uniform(0.38, 0.62), height * rng.uniform(0.38, 0.62))
+        centre = (width * (0.5 + rng.uniform(-dither, dither)), height * (0.5 + rng.uniform(-dither, dither)))
         corners = cv2.boxPoints((centre, (0.85 * width, 0.85 * height), rng.normal(0, 2)))
         covered = cv2.fillConvexPoly(np.zeros_like(image), corners.astype(np.int32), (1.0,))
         total += covered * (image + 50 + rng.normal(0, sky_scatter) + 1.5 * _noise(rng, image.shape))

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Final
 
 import numpy as np
@@ -33,10 +34,12 @@ def _times(count: int, example: Example) -> Example:
 
 
 def _spikes(sky: Sky, rng: Generator) -> Sky:
+    return sky.with_bright_star(spike_px=_log(rng, 80, 700), vanes=int(rng.choice([2, 2, 3])))
+
+
+def _long_spikes(sky: Sky, rng: Generator) -> Sky:
+    """Other optics give a star of any brightness spikes that fade more slowly, and may cross the whole frame."""
     vanes = int(rng.choice([2, 2, 3]))
-    if rng.random() < 0.5:
-        return sky.with_bright_star(spike_px=_log(rng, 80, 700), vanes=vanes)
-    # Other optics give a star of any brightness spikes that fade more slowly, and may cross the whole frame.
     at, reach, slope = _streak(sky, rng, 0)[0], _log(rng, 100, 4000), rng.choice([0.8, 1, 1, 1.5])
     spikes = {"angle_deg": rng.uniform(0, 180), "reach": reach, "vanes": vanes, "slope": slope}
     saturation = _log(rng, 300, 1e4)
@@ -66,7 +69,13 @@ def _bleed(sky: Sky, rng: Generator) -> Sky:
 
 def _turned_bleeds(sky: Sky, rng: Generator) -> Sky:
     level = _log(rng, 500, 1e4)
-    return _times(3, _bleed)(sky, rng).changed(lambda image: cameras.turned(image.clip(max=level), rng.uniform(1, 45)))
+    turned = partial(cameras.turned, angle_deg=rng.uniform(1, 45), cropped=rng.random() < 0.6)
+    return _times(3, _bleed)(sky, rng).changed(lambda image: turned(image.clip(max=level)))
+
+
+def _turned_faults(sky: Sky, rng: Generator) -> Sky:
+    sky = _bad_lines(sky, rng).with_banding(_log(rng, 0.03, 0.3))
+    return sky.changed(lambda image: cameras.turned(image, rng.uniform(1, 45)))
 
 
 def _bad_lines(sky: Sky, rng: Generator) -> Sky:
@@ -110,9 +119,9 @@ def _crowd(sky: Sky, rng: Generator) -> Sky:
     return sky.with_stars(int(math.prod(sky.shape) * _log(rng, 1e-3, 6e-3)))
 
 
-def _star_chain(sky: Sky, rng: Generator) -> Sky:
-    """A few stars of like brightness that nearly touch, at uneven steps and a little off one line."""
-    count, peak = int(rng.integers(4, 10)), _log(rng, 3, 100) * sky.noise
+def _star_chain(sky: Sky, rng: Generator, counts: tuple[int, int] = (6, 14)) -> Sky:
+    """Some stars of like brightness that nearly touch, at uneven steps and a little off one line."""
+    count, peak = int(rng.integers(*counts)), _log(rng, 3, 100) * sky.noise
     steps = sky.seeing_px * (rng.uniform(0.8, 2.4, count).cumsum() + 1j * rng.normal(0, 0.25, count))
     places = complex(*_streak(sky, rng, 0)[0]) + steps * cmath.rect(1, rng.uniform(0, math.pi))
     return sky.with_sources(
@@ -149,21 +158,26 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "turned_bleed": _turned_bleeds,
     "bad_column": _times(3, _bad_lines),
     "bad_column: corrupt rows": _whole(cameras.with_corrupt_rows, level=(3, 2000)),
+    "bad_column: turned": _turned_faults,
     "cosmic_ray": _times(10, _cosmic_ray),
     "trailed_stars": _whole(cameras.trailed, length_px=(15, 200), angle_deg=(1, 180)),
     "spike": _times(2, _spikes),
+    "spike: long": _times(2, _long_spikes),
     "outside_star": _times(2, _outside_star),
     "hidden": _crowd,
     "wing": _blinding_trail,
     "galaxy": _times(12, _galaxy),
     "galaxy: thin discs": _times(12, _thin_disc),
     "step": _edges,
-    "step: seams": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
+    "seam": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
+    "seam: small dithers": _whole(cameras.stacked, sky_scatter=(0.5, 5), dither=(0.01, 0.05)),
     "banding": lambda sky, rng: sky.with_banding(_log(rng, 0.05, 1)),
     "banding: overscan": _whole(cameras.with_overscan, level=(0.5, 30)),
     "fringe": _whole(cameras.fringed, period_px=(15, 200), level=(0.15, 3), waviness=(0.003, 1.5)),
+    "fringe: straight": _whole(cameras.fringed, period_px=(15, 150), level=(0.15, 3)),
     "rim": _whole(cameras.through_fisheye, sky=(5, 200)),
     "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
+    "touching_stars": _times(20, partial(_star_chain, counts=(3, 7))),
     "patchy": _times(12, _star_chain),
     "clutter": _crowd,
 }
@@ -199,6 +213,16 @@ def _satellite(sky: Sky, rng: Generator) -> Sky:
     return sky.with_trail(*ends, peak=peak, defocus_px=defocus_px, wings=peak > 30 and rng.random() < 0.5)
 
 
+def _entering(sky: Sky, rng: Generator) -> Sky:
+    """It came into the field as the shutter closed, or cuts a corner."""
+    start, end = _streak(sky, rng, 1)
+    chord = Segment(complex(*start), complex(*end)).chord(sky.shape)
+    assert chord is not None
+    line = chord.between(-50, min(_log(rng, 80, 900), chord.length + 50))
+    ends = (line.start.real, line.start.imag), (line.end.real, line.end.imag)
+    return sky.with_trail(*ends, peak=_peak_for(sky, ends, sky.seeing_px, _log(rng, 14, 400)))
+
+
 def _short_streak(sky: Sky, rng: Generator) -> Sky:
     fwhm_px = sky.seeing_px * _log(rng, 0.9, 1.3)
     ends = _streak(sky, rng, max(20, 5 * sky.seeing_px) * _log(rng, 1, rng.choice([1.6, 7])))
@@ -225,6 +249,22 @@ def _meteor(sky: Sky, rng: Generator) -> Sky:
         **shape,
     )
     return _saturated(lit, sky.image / sky.noise, max(peak / _log(rng, 0.5, 6), 40))
+
+
+def _fireball(sky: Sky, rng: Generator) -> Sky:
+    """Most of it saturates, and it ends in its own glare."""
+    ends = _streak(sky, rng, length := _log(rng, 40 * sky.seeing_px, 900))
+    light = meteor_light(length, rise=_log(rng, 20, 300), brightest_at=min(rng.uniform(0.7, 1.3), 1))
+    peak, bloom = _log(rng, 500, 1e5), rng.uniform(0.5, 2.5)
+    lit = sky.with_shaped_trail(
+        *ends,
+        peak=peak,
+        light=light,
+        swelling=lambda at: 1 + bloom * light(at) ** 0.5,
+        bow_px=rng.normal(0, 2e-5) * length**2,
+        glare=_log(rng, 0.002, 0.03),
+    )
+    return _saturated(lit, sky.image / sky.noise, max(peak / _log(rng, 3, 100), 60))
 
 
 def _bowed(sky: Sky, rng: Generator) -> Sky:
@@ -285,9 +325,11 @@ def _saturated(sky: Sky, before: Image, level: float) -> Sky:
 
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.3,
-    _short_streak: 0.22,
-    _meteor: 0.18,
+    _satellite: 0.28,
+    _entering: 0.05,
+    _short_streak: 0.2,
+    _meteor: 0.14,
+    _fireball: 0.03,
     _bowed: 0.07,
     _flashing: 0.11,
     _very_wide: 0.05,

@@ -6,9 +6,13 @@ import numpy as np
 
 from lfda_stream.scene.background import median, robust_sigma
 from lfda_stream.scene.strip import significance
+from lfda_stream.trails import trailed_star
 from lfda_stream.trails.cut import blocks
 from lfda_stream.vetting.evidence import Evidence, Seen
 from lfda_stream.vetting.light import softly
+
+_MOST_TOUCHING = 20  # widths: a longer chain has gaps
+_CROWD_PX = 150
 
 
 def hidden(seen: Seen) -> Evidence:
@@ -16,6 +20,20 @@ def hidden(seen: Seen) -> Evidence:
     share = max(seen.measured.seen_share, 0.01)
     return seen("masked unconfirmed stubby faint inner_ends resolved") | {
         "little_seen": math.log(seen.width / (share * seen.length))
+    }
+
+
+def touching_stars(seen: Seen) -> Evidence | None:
+    """A few stars that run together are no trailed star, pixel by pixel, and have many like them around."""
+    if seen.length > min(_MOST_TOUCHING * seen.width, trailed_star.LONGEST_PX):
+        return None
+    share, sigmas = trailed_star.misfit(seen.scene, seen.track, seen.line, seen.width)
+    stars = seen.context.stars
+    near = np.abs(stars.position - seen.line.point(seen.length / 2)) < _CROWD_PX
+    return seen("stubby short faint dim resolved uneven symmetric soft_ends") | {
+        "misfit": math.log(min(share, 1) + 0.01),
+        "surely_misfit": softly(sigmas),
+        "among_stars": math.log1p(np.count_nonzero(near & (stars.peak > seen.peak / 4))),
     }
 
 

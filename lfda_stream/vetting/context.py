@@ -7,15 +7,17 @@ import numpy as np
 
 from lfda_stream.core.arrays import Image, Vector
 from lfda_stream.core.lazy import lazy
-from lfda_stream.scene.background import shrink
+from lfda_stream.scene.background import ratio, shrink
 from lfda_stream.scene.blobs import Blobs
+from lfda_stream.scene.footprint import turned_rows
 from lfda_stream.scene.scene import Scene
 from lfda_stream.scene.segment import Segment
 
 DEFAULT_SEEING_PX = 2.5  # where there are no stars: about what a well-sampled image has at least
 HOT_SHARPNESS = 0.85  # the sharpest star shares more of its light with the pixels beside it
-SKY_STEP = 16
+SKY_STEP, PATTERN_STEP = 16, 4
 _DARK_SIGMA = 5.0
+_MOST_GRAIN = 8.0  # sigma: more is the edge of something bright
 _MOST_STARS = 80  # the brightest, which show the stars' shape
 _FEWEST_TRAILED, _TRAILED_SHARE = 5, 0.6
 _PARALLEL = math.sin(math.radians(12))
@@ -24,7 +26,7 @@ _MOST_OVERLAPPING = 2.2  # the length of trailed stars that have run together, o
 
 
 class Context:
-    """The stars' own shape, where the sky ends, the detector's brightest level, and what else is slender."""
+    """The stars' own shape, where the sky ends, the detector's rows and brightest level, and what else is slender."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
@@ -65,6 +67,12 @@ class Context:
         return self.scene.seeing_px if known else DEFAULT_SEEING_PX
 
     @lazy
+    def row_directions(self) -> list[complex]:
+        """That of the image's rows and, if registration has turned it, that of the detector's."""
+        turned = turned_rows(self.scene.valid)
+        return [1] if turned is None else [1, turned]
+
+    @lazy
     def brightest(self) -> float:
         """The highest of the scene's bins, which is the level of saturation in most frames."""
         return float(self.scene.binned.max())
@@ -92,6 +100,17 @@ class Context:
         """1 in the bins without a source, also where lines have been taken out of the scene; else 0."""
         return (self.scene.valid & ~self.scene.sources.footprint(self.scene.flat.shape)).astype(np.float32)
 
+    @lazy
+    def empty_sky(self) -> tuple[Image, Image]:
+        """The level between the sources, and the share of each bin that it is seen in. Binned by `PATTERN_STEP`."""
+        return _coarse_mean(self.scene.flat, self.source_free)
+
+    @lazy
+    def grain(self) -> tuple[Image, Image]:
+        """The same for the noise: how much neighbouring bins differ in a way that no smooth light does."""
+        twist = cv2.filter2D(self.scene.filled, -1, np.array([[1, -1], [-1, 1]], np.float32))
+        return _coarse_mean(np.minimum(np.abs(twist), np.float32(_MOST_GRAIN)), self.scene.usable.astype(np.float32))
+
     def smear_at(self, point: complex) -> complex:
         """How the stars near a point are trailed. On a fixed camera that turns across the field."""
         places, smears = self.smears
@@ -106,6 +125,11 @@ class Context:
         smear = self.smear_at(line.point(line.length / 2))
         parallel = abs((smear / line.direction).imag) < _PARALLEL * abs(smear)
         return parallel and line.length < _MOST_OVERLAPPING * (abs(smear) + fwhm_px)
+
+
+def _coarse_mean(bins: Image, weight: Image) -> tuple[Image, Image]:
+    share = shrink(weight, PATTERN_STEP // 2)
+    return ratio(shrink(bins * weight, PATTERN_STEP // 2), share), share
 
 
 def _trailing(stars: Blobs) -> Vector:

@@ -14,7 +14,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from lfda_stream.vetting import chance_lines, detector_faults, extended_light, starlight
+from lfda_stream.vetting import chance_lines, detector_faults, extended_light, sky_patterns, starlight
 from lfda_stream.vetting.evidence import Evidence, Seen
 
 LookAlike = Callable[[Seen], Evidence | None]  # None where it cannot be this one
@@ -33,9 +33,11 @@ LOOK_ALIKES: Final[dict[LookAlike, str]] = {
     extended_light.galaxy: "galaxy",
     extended_light.step: "step",
     detector_faults.banding: "banding",
-    extended_light.fringe: "fringe",
+    sky_patterns.fringe: "fringe",
+    sky_patterns.seam: "step",
     extended_light.rim: "rim",
     extended_light.filament: "filament",
+    chance_lines.touching_stars: "patchy",
     chance_lines.patchy: "patchy",
     chance_lines.clutter: "clutter",
 }

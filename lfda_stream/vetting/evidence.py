@@ -20,6 +20,7 @@ from lfda_stream.vetting.flanks import Flanks
 from lfda_stream.vetting.light import Level, Light
 
 Evidence = dict[str, float]
+_MOST_SHARE = 3.0  # of a peak; more only means that the peak is near 0
 BLUNTEST_DEFECT_PX = 4.5  # a wider seeing says no more about sharpness, and among few stars it may be the galaxies'
 
 
@@ -36,7 +37,9 @@ class Seen:
         self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
         # A bleed is wider on one side of its star's column, which passes for a slight bow.
         unbent = replace(self.line, bow=max(abs(self.line.bow) - self.width, 0))
-        self.axis_drift = min(track.segment.axis_drift, unbent.axis_drift)
+        self.axis_drift = min(
+            line.drift_from(rows) for line in (track.segment, unbent) for rows in context.row_directions
+        )
 
     def __call__(self, names: str) -> Evidence:
         """Those of the numbers below that a look-alike asks for. With ``not_`` before its name, one is turned round."""
@@ -164,7 +167,7 @@ class Seen:
         beside = np.abs(distance - self.width) <= 0.25 * self.width + 0.5
         if not beside.any():
             return 0.0
-        excess = float((value - gaussian(distance, self.width))[beside].mean())
+        excess = float((value - gaussian(distance, self.width))[beside].mean().clip(-1, 1))
         return math.copysign(max(abs(excess) - 1 / max(self.track.snr, 1), 0), excess)
 
     @lazy
@@ -217,7 +220,7 @@ class Seen:
             return 0.0
         bumps = (value[here] - (value[before] + value[after]) / 2)[seen]
         excess = np.mean(np.abs(bumps)) ** 2 - (1 + 2 / math.sqrt(bumps.size)) * np.mean(least[seen] ** -0.5) ** 2
-        return math.sqrt(max(excess, 0)) / max(self.track.peak, 1e-3)
+        return min(math.sqrt(max(excess, 0)) / max(self.track.peak, 1e-3), _MOST_SHARE)
 
     @lazy
     def _end_drops(self) -> list[float]:
@@ -232,7 +235,7 @@ class Seen:
             )
             hidden = end in self.ends_at_edge or max(inside.error, outside.error) > self.track.peak
             drops.append(1.0 if hidden else (inside.value - outside.value) / max(self.track.peak, 1e-3))
-        return sorted(drops)
+        return sorted(np.clip(drops, -_MOST_SHARE, _MOST_SHARE).tolist())
 
     @property
     def soft_ends(self) -> float:

@@ -1,4 +1,4 @@
-"""Evidence for long things that stand still: galaxies, nebulae, fringes, and the edges of the sky."""
+"""Evidence for long things that stand still: galaxies, nebulae, and the edges of the sky."""
 
 import math
 
@@ -56,14 +56,8 @@ def filament(seen: Seen) -> Evidence:
     return itself | seen("mottled structure among_ridges")
 
 
-def fringe(seen: Seen) -> Evidence:
-    """Fringes and stripes repeat, with troughs as deep and as wide as their crests."""
-    flanks = seen.flanks
-    return seen("resolved structure dim wide faint among_ridges") | {"troughs": flanks.troughs, "twins": flanks.twins}
-
-
 def step(seen: Seen) -> Evidence:
-    """A trail is brighter than the sky on both sides; the edge of a halo, a ghost, an amplifier or a seam is not."""
+    """A trail is brighter than the sky on both sides; the edge of a halo, a ghost or an amplifier is not."""
     return seen("lopsided along_axis not_inner_ends faint dim resolved soft_sides structure") | {
         "weak_side": seen.flanks.weak_side
     }

@@ -60,7 +60,7 @@ class Flanks:
     @property
     def weak_side(self) -> float:
         """How little it stands above its brighter side, over its peak."""
-        return -self.contrasts[0].value / self.peak if self.contrasts else 0.0
+        return float(np.clip(-self.contrasts[0].value / self.peak, -2, 2)) if self.contrasts else 0.0
 
     @lazy
     def _profile(self) -> tuple[Vector, Vector, Vector]:

@@ -74,9 +74,9 @@ def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path)
     write_image(tmp_path / "one.fits", frame.image, INSTRUME="test")
     (tmp_path / "labels.csv").write_text("source,hdu,x1,y1,x2,y2,width,required\none.fits,,0,100,999,700,4,yes\n")
     evidence, curves = tmp_path / "evidence.pickle", tmp_path / "curves.toml"
-    frames = len(examples.LOOK_ALIKES)
+    frames = len(examples.LOOK_ALIKES) + 2
     for script, *words in (
-        ["collect_evidence.py", evidence, tmp_path, "--simulated", 2 * frames, "--survey", 1, "--copies", 1, "-j", 1],
+        ["collect_evidence.py", evidence, tmp_path, "--simulated", frames, "--survey", 1, "--copies", 1, "-j", 1],
         ["fit_decision.py", evidence, "-o", curves],
         ["fit_decision.py", evidence, "--judge", tmp_path / "calibration.png"],
     ):
