@@ -11,14 +11,15 @@ if TYPE_CHECKING:
     from lfda_stream.core.params import Params
     from lfda_stream.detect import detect_store
     from lfda_stream.find import find_trails
-    from lfda_stream.identify import identify_store
     from lfda_stream.ingest import ingest_files
+    from lfda_stream.results.identify import identify_store
     from lfda_stream.results.store_tables import frame_table, trail_table
+    from lfda_stream.results.verify import verify_store
     from lfda_stream.review.completeness import measure_completeness
     from lfda_stream.review.frame_lookup import stages
     from lfda_stream.store.dataset import open_store
     from lfda_stream.trails.trail import Trail
-    from lfda_stream.verify import verify_store
+    from lfda_stream.watch import watch_folder
 
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "stages",
     "trail_table",
     "verify_store",
+    "watch_folder",
 ]
 
 # Each name is imported when it is first used: xarray, astropy and numba take seconds, and every worker starts here.
@@ -45,13 +47,14 @@ _HOMES = {
     "detect_store": "detect",
     "find_trails": "find",
     "frame_table": "results.store_tables",
-    "identify_store": "identify",
+    "identify_store": "results.identify",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",
     "open_store": "store.dataset",
     "stages": "review.frame_lookup",
     "trail_table": "results.store_tables",
-    "verify_store": "verify",
+    "verify_store": "results.verify",
+    "watch_folder": "watch",
 }
 
 kernel_cache.ensure_writable()

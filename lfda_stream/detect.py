@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
+from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.version import SEARCH_REVISION
@@ -130,9 +131,14 @@ def detect_store(
     return summary
 
 
-def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) -> list[int]:
+def check_keep(keep: str) -> None:
+    """Refuse what is no choice of frames to keep."""
     if keep not in KEEP:
         raise InputError(f"keep must be {' or '.join(KEEP)}, not {keep!r}.")
+
+
+def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) -> list[int]:
+    check_keep(keep)
     if shard is not None:
         if overwrite:
             raise InputError("--overwrite discards the results of all shards, so it cannot go with --shard.")
@@ -205,16 +211,19 @@ class _ShardWork:
     tasks: list[_FrameTask]
 
 
-def _search_frame(task: _FrameTask) -> Found:
+def _search_stored(task: _FrameTask) -> Found:
+    stored, params = task.frame, task.params
+    return search_frame(stored.load(params.mask), stored.frame_id, stored.shard, task.method, params, task.threads)
+
+
+def search_frame(frame: Frame, frame_id: str, shard: int, method: str, params: Params, threads: int) -> Found:
+    """The outcome and the candidates of one frame."""
     from lfda_stream.search.image_search import search_image
 
-    stored, params = task.frame, task.params
-    frame = stored.load(params.mask)
-    findings = search_image(
-        frame.image, frame.mask, params, method=task.method, nanomaggies=frame.info.nanomaggies, threads=task.threads
-    )
+    nanomaggies = frame.info.nanomaggies
+    findings = search_image(frame.image, frame.mask, params, method=method, nanomaggies=nanomaggies, threads=threads)
     outcome = Outcome(
-        frame_id=stored.frame_id,
+        frame_id=frame_id,
         outcome="skipped" if findings.skipped else "trails" if findings.trails else "none",
         reason=findings.skipped,
         noise=findings.noise,
@@ -225,9 +234,7 @@ def _search_frame(task: _FrameTask) -> Found:
         camera="" if findings.skipped else camera_of(frame.info),
     )
     candidates, seeing_px = findings.candidates, findings.seeing_px
-    return Found(
-        [outcome], to_detections(candidates, stored.frame_id, stored.shard, frame.info, seeing_px, params.events)
-    )
+    return Found([outcome], to_detections(candidates, frame_id, shard, frame.info, seeing_px, params.events))
 
 
 def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:
@@ -236,9 +243,11 @@ def _search(results: Results, shards: Sequence[int], summary: DetectSummary, job
         compile_once(progress)
     tick = ticker(progress, "Searching", sum(todo.values()))
     works = _prepare(results, todo, summary.failures, jobs)
-    for work, searched in run_groups(_search_frame, ((work, work.tasks) for work in works), jobs):
+    for work, searched in run_groups(_search_stored, ((work, work.tasks) for work in works), jobs):
         for task, result in zip(work.tasks, counted(searched, tick), strict=True):
-            work.found.extend(_failed(task.frame, result) if isinstance(result, Failure) else result)
+            if isinstance(result, Failure):
+                result = failed_search(task.frame.frame_id, task.frame.info, result)
+            work.found.extend(result)
         results.write_step(work.shard, "search", work.stamp, work.found, work.revision)
         summary.searched += len(work.tasks)
         redrawn = (task.frame.needs_new_mask(results.params.mask) for task in work.tasks)
@@ -280,6 +289,7 @@ def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], j
         yield _ShardWork(shard, stamp, found, step.revision if step else SEARCH_REVISION, tasks)
 
 
-def _failed(frame: StoredFrame, failure: Failure) -> Found:
-    named = Failure(failure.path, failure.cause, f"{frame.info.source} was not searched. {failure.message}")
-    return Found([Outcome(frame_id=frame.frame_id, outcome="failed", reason=failure.cause)], failures=[named])
+def failed_search(frame_id: str, info: FrameInfo, failure: Failure) -> Found:
+    """The record of a frame that could not be searched."""
+    named = Failure(failure.path, failure.cause, f"{info.source} was not searched. {failure.message}")
+    return Found([Outcome(frame_id=frame_id, outcome="failed", reason=failure.cause)], failures=[named])

@@ -13,14 +13,17 @@ from lfda_stream.core import kernel_cache, wording
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
+from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, no_progress, ticker
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
+from lfda_stream.readers.companions import catalog_url
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
+from lfda_stream.remote import logins
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.building import build_shards, try_files
 from lfda_stream.store.chunks import CODECS
@@ -30,7 +33,7 @@ from lfda_stream.store.history import Tried
 from lfda_stream.store.planning import plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 
-_MOST_TRIED_IN_PLANNING = 100  # earlier failures; more are work for the cluster, and not for its login node
+_MOST_TRIED = 100  # earlier failures; more are no work for a cluster's login node, nor to be downloaded twice
 
 
 @dataclass
@@ -83,6 +86,8 @@ class IngestSummary:
             lines.append(
                 f"Estimate: {wording.size(plan.store_bytes)} of store, and {hours} core-hours with the search."
             )
+            others = (f"{wording.size(size)} with --codec {codec}" for codec, size in plan.other_codecs.items())
+            lines += [f"It would take {', and '.join(others)}."] if plan.files else []
         else:
             lines.append(f"Stored {count(self.frames, 'new frame')} in {count(self.shards, 'shard')}.")
         lines += wording.mask_lines(self.masks)
@@ -117,10 +122,10 @@ def ingest_files(
     Parameters
     ----------
     inputs : path or list of paths
-        Files, folders, globs, or ``"@list.txt"``.
+        Files, folders, globs, ``http(s)://`` or ``s3://`` URLs of those, or ``"@list.txt"``.
     store : path
         A store, or a new or empty folder for one.
-    catalog : path or "none", optional
+    catalog : path, URL or "none", optional
         A catalogue of objects to mask, or a folder of them. By default each SDSS frame's photoObj is looked for.
     catalog_columns : str, optional
         The catalogue's names for its columns, as in ``"ra=RAJ2000,dec=DEJ2000,mag=Gmag"``.
@@ -134,8 +139,8 @@ def ingest_files(
         Take only these SDSS frames: a value, a list, or text such as ``"94,1000-1100"``.
     params : Params, optional
         Its ``mask`` section draws the stored masks.
-    codec : {"zstd", "pcodec"}
-        Both are lossless. pcodec gives a smaller store, more slowly.
+    codec : {"zstd", "pcodec", "compact"}
+        All are lossless. ``compact`` gives the smallest store, which zarr reads only where this package is installed.
     shard_size : int
         The most files in one shard.
     plan : bool
@@ -150,22 +155,22 @@ def ingest_files(
     IngestSummary
         A file that fails is listed in its ``failures``; only what stops the whole ingest raises an `InputError`.
     """
-    if codec not in CODECS or shard_size < 1:
-        raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
+    template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
     jobs = count_jobs(jobs)
-    options = _read_options(catalog, catalog_columns, hdu, ignore, flags)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
-    template = ShardPlan(paths=[], options=vars(options), mask=vars((params or Params()).mask), codec=codec)
     planned = plan_files(opened, found.paths, template, shard_size, partial(_try, template, plan, jobs, progress))
     summary = IngestSummary(failures=found.failures + planned.failures)
     summary.left_out.update(
         {"already stored": planned.stored, "of other kinds": found.passed_over, "not selected": found.unselected}
     )
     summary.left_out["in Zarr format"] = found.stores
+    summary.left_out["folders not selected"] = found.pruned
+    if plan and logins.any_typed() and any(map(is_url, [template.options["catalog"], *found.paths])):
+        summary.warnings[f"the ingest of the planned shards may need its secrets. {logins.REMEDY}"] = ["a URL"]
     if planned.stored_otherwise:
         warning = (
             "planned before with another catalogue, --flags or --ignore, which stands. To change it, use a new store"
@@ -223,7 +228,7 @@ def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
 def _try(
     template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
 ) -> Sequence[Tried | None]:
-    if not paths or (only_planning and len(paths) > _MOST_TRIED_IN_PLANNING):
+    if not paths or (len(paths) > _MOST_TRIED and (only_planning or any(map(is_url, paths)))):
         return [None] * len(paths)
     plan = dataclasses.replace(template, paths=list(paths))
     if kernel_cache.is_cold() and _lacks_catalog(plan):
@@ -235,15 +240,26 @@ def _lacks_catalog(plan: ShardPlan) -> bool:
     """Whether sources will have to be found in some image, which is the only use that an ingest has for the kernels."""
     if plan.options["catalog"]:
         return plan.options["catalog"] == "none"
-    paths = map(Path, plan.paths)
-    return not all((name := parse_name(path.name)) and find_photoobj(path, name, None) for path in paths)
+    names = ((path, parse_name(file_name(path))) for path in plan.paths)
+    return not all(name and (is_url(path) or find_photoobj(Path(path), name, None)) for path, name in names)
 
 
-def _read_options(
+def plan_template(params: Params | None, codec: str, shard_size: int, options: ReadOptions) -> ShardPlan:
+    """A plan that lacks only its files."""
+    if codec not in CODECS or shard_size < 1:
+        raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
+    return ShardPlan(paths=[], options=vars(options), mask=vars((params or Params()).mask), codec=codec)
+
+
+def read_options(
     catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None, flags: int | str | None
 ) -> ReadOptions:
+    """The user's words on how files are read, checked, and the same from any folder."""
     where = os.fspath(catalog or "")
-    where = where.lower() if where.lower() in ("", "none") else str(user_path(where).absolute())
+    if is_url(where):
+        where = catalog_url(where)
+    else:
+        where = where.lower() if where.lower() in ("", "none") else str(user_path(where).absolute())
     options = ReadOptions(
         catalog=where,
         columns=columns or "",
@@ -259,4 +275,6 @@ def _nothing_to_ingest(found: Inputs) -> InputError:
     reasons = [failure.message for failure in found.failures[:5]]
     if found.unselected:
         reasons.append(f"--run, --camcol, --band and --field left out all {found.unselected:,}.")
+    elif found.pruned:
+        reasons.append(f"--run and --camcol left out {count(found.pruned, 'folder')}.")
     return InputError(" ".join(["No FITS images to ingest.", *(reasons or ["Give .fits, .fit or .fts files."])]))

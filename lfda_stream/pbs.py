@@ -15,8 +15,10 @@ import jinja2
 from lfda_stream.cluster.schedulers import Dialect, Resources
 from lfda_stream.core import atomic, kernel_cache
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.urls import is_url
 from lfda_stream.core.user_paths import quoted
 from lfda_stream.core.wording import runs
+from lfda_stream.instruments.sdss_photoobj import archive_root
 from lfda_stream.results.following import pending_leads
 from lfda_stream.results.gather import Searches
 from lfda_stream.store.result_sets import Results
@@ -161,8 +163,8 @@ class Campaign:
     def _script(self, job: Job) -> dict[str, object]:
         resources = self.resources if job.searches else dataclasses.replace(self.resources, cores=1)
         environment = {kernel_cache.SHARED_VARIABLE: str(self.folder / "kernels")} if job.searches else {}
-        if job.shards and (tree := os.environ.get("BOSS_PHOTOOBJ")):  # PBS does not pass the environment on
-            environment["BOSS_PHOTOOBJ"] = str(Path(tree).absolute())
+        if job.shards and (tree := archive_root()):  # PBS does not pass the environment on
+            environment["BOSS_PHOTOOBJ"] = tree if is_url(tree) else str(Path(tree).absolute())
         return {
             "directives": self.dialect.directives(f"lfda-{job.name}", job.elements, resources),
             "purpose": f"{_MARK} {job.purpose}.",

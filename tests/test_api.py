@@ -34,19 +34,26 @@ SIGNATURES = {
     "stages": ("source frame", "mask params"),
     "trail_table": ("store", "name rejected"),
     "verify_store": ("store", "repair jobs progress"),
+    "watch_folder": (
+        "folder store",
+        "table on_trail on_message stop method params name keep overwrite catalog catalog_columns hdu ignore flags run "
+        "camcol band field codec shard_size jobs progress",
+    ),
 }
 OPTIONS = {
     "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
     "--ignore --flags --config --set -j",
     "detect": "-o --method --name --shard --keep --overwrite --config --set -j --catalog --catalog-columns --hdu "
     "--flags --ignore",
+    "watch": "-o --table --overwrite --method --name --keep --catalog --catalog-columns --hdu --flags --ignore --run "
+    "--camcol --band --field --codec --shard-size --config --set -j",
     "verify": "--repair -j",
     "params": "--config --set",
     "status": "--json",
     "identify": "--orbits --site --name -o --unseen --overwrite",
     "trails": "-o --overwrite --name --all --verdicts --complete",
     "frames": "-o --overwrite --name",
-    "crossed": "-o --overwrite --name",
+    "crossed": "-o --overwrite --name --list --root",
     "pbs": "-o --scheduler --submit --table --queue --account --walltime --memory --cores --throttle --max-array "
     "--setup --directive --method --name --keep --overwrite --config --set",
     "demo": "-j",

@@ -156,3 +156,20 @@ def test_a_planned_shard_needs_only_its_own_part_of_the_plan(folder, store):
     assert "Stored 2 new frames" in lfda("ingest", "-o", store, "--shard", 1).stderr
     assert "Its shards are 0 to 1" in lfda("ingest", "-o", store, "--shard", 2, status=2).stderr
     assert "--codec needs an INPUT" in lfda("ingest", "-o", store, "--codec", "pcodec", status=2).stderr
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_workers_that_share_a_mosaic_store_what_one_does(tmp_path, damaged):
+    images = [
+        fits.CompImageHDU(np.random.default_rng(n).integers(10**6, size=(640, 640), dtype="i4")) for n in range(9)
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *images]).writeto(mosaic := tmp_path / "mosaic.fits")
+    if damaged:
+        *before, after = mosaic.read_bytes().split(b"RICE_1", 5)
+        mosaic.write_bytes(b"RICE_1".join(before) + b"NONE_1" + after)
+    assert mosaic.stat().st_size > 2**23
+    for jobs in (1, 2):
+        said = lfda("ingest", mosaic, "-o", tmp_path / str(jobs), "-j", jobs, status=int(damaged)).stderr
+        assert f"Stored {4 if damaged else 9} new frames" in said
+    one, two = ((tmp_path / name / "shards/00000/zarr.json").read_text() for name in "12")
+    assert one == two

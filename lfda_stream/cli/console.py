@@ -34,6 +34,11 @@ def show_progress() -> contextlib.AbstractContextManager[Progress]:
     return _bars() if sys.stderr.isatty() else contextlib.nullcontext(_Lines())
 
 
+def progress_lines() -> Progress:
+    """Plain lines on a terminal too, for a command that prints others between them."""
+    return _Lines()
+
+
 class _Lines:
     def __init__(self) -> None:
         self._started = self._last = time.monotonic()

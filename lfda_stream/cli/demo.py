@@ -17,11 +17,11 @@ from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
-from lfda_stream.identify import identify_store
 from lfda_stream.ingest import ingest_files
 from lfda_stream.instruments import sdss
 from lfda_stream.instruments.dates import to_utc
 from lfda_stream.results.gather import Gathered, gather
+from lfda_stream.results.identify import identify_store
 from lfda_stream.results.table_columns import TRAIL_COLUMNS, trail_row
 from lfda_stream.results.table_files import write_table
 from lfda_stream.review import pictures

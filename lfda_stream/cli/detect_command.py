@@ -11,6 +11,7 @@ import click
 from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, say, show_progress
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.urls import is_url
 from lfda_stream.core.user_paths import quoted, user_path
 
 
@@ -35,10 +36,10 @@ def detect(sources: tuple[str, ...], output: Path | None, **choices: Any) -> Non
     reading = {name: choices.pop(name) for name in options.READING}
     if "" in sources:
         raise InputError("A path is empty. Is a shell variable unset?")
-    if len(sources) == 1 and _means_store(sources[0]):
+    if len(sources) == 1 and not is_url(sources[0]) and _means_store(sources[0]):
         _refuse(options.READING, "tells how FITS files are read, and a store's are read already. Give it to `ingest`.")
         _search_store(user_path(sources[0]), output, choices)
-    elif stores := [source for source in sources if _is_store(user_path(source))]:
+    elif stores := [source for source in sources if not is_url(source) and _is_store(user_path(source))]:
         raise InputError(f"{stores[0]} is a store. Give one store alone, or else only FITS files and their folders.")
     else:
         _refuse(["name", "shard", "keep"], "needs a store. Make one with `lfda-stream ingest INPUT -o STORE`.")

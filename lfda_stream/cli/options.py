@@ -27,6 +27,14 @@ class _UserPath(click.ParamType):
 PATH = _UserPath()
 
 store = click.argument("store", type=PATH)
+target_store = click.option("-o", "--output", "store", type=PATH, required=True, metavar="STORE", help="The store.")
+codec = click.option(
+    "--codec",
+    type=click.Choice(["zstd", "pcodec", "compact"]),
+    default="zstd",
+    show_default=True,
+    help="All are lossless. compact is the smallest, and only this package reads it.",
+)
 jobs = click.option("-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Workers.  [default: all cores]")
 name = click.option("--name", metavar="NAME", help="The set of results.  [default: the only one there is, else full]")
 new_name = click.option("--name", metavar="NAME", help="The name to keep the results under.  [default: the method]")
@@ -52,7 +60,7 @@ settings = click.option(
 
 
 _READING = {
-    "--catalog": ("PATH|none", "Objects to mask: a file or a folder.  [default: SDSS photoObj]"),
+    "--catalog": ("PATH|URL|none", "Objects to mask: a file or a folder.  [default: SDSS photoObj]"),
     "--catalog-columns": ("MAP", "Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag."),
     "--hdu": ("LIST", "HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]"),
     "--flags": ("none|all|BITS", "The flags of bad pixels, by value, as in 1,4,512.  [default: the known ones]"),
@@ -66,6 +74,31 @@ def reading(command: Callable[..., None]) -> Callable[..., None]:
     for flag, (metavar, text) in reversed(_READING.items()):
         command = click.option(flag, type=PATH if flag == "--ignore" else str, metavar=metavar, help=text)(command)
     return command
+
+
+_SELECTING = {
+    "--run": "Only these SDSS runs, as in 94,1000-1100.",
+    "--camcol": "Only these camera columns.",
+    "--band": "Only these bands, as in g,r.",
+    "--field": "Only these fields.",
+}
+
+
+def selecting(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that choose SDSS frames. One that is not given is None."""
+    for flag, text in reversed(_SELECTING.items()):
+        command = click.option(flag, multiple=True, metavar="LIST", help=text, callback=_none_if_empty)(command)
+    return command
+
+
+def _none_if_empty(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> tuple[str, ...] | None:
+    return values or None
+
+
+def shard_size(default: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The option for it."""
+    kind, text = click.IntRange(min=1), "Most files in a shard."
+    return click.option("--shard-size", type=kind, default=default, metavar="N", show_default=True, help=text)
 
 
 def read_params(config: Path | None, settings: tuple[str, ...], base: Params | None = None) -> Params:

@@ -1,4 +1,4 @@
-"""The commands that fill a store: ingest, detect and verify, and the parameters that they take."""
+"""The commands that fill a store: ingest, detect, watch and verify, and the parameters that they take."""
 
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ import click
 from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, show_progress
 from lfda_stream.cli.detect_command import detect
+from lfda_stream.cli.watch_command import watch
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
 from lfda_stream.core.user_paths import quoted
@@ -17,27 +18,11 @@ _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 
 @click.command()
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-@click.option("-o", "--output", "store", type=options.PATH, required=True, metavar="STORE", help="The store.")
+@options.target_store
 @options.reading
-@click.option("--run", multiple=True, metavar="LIST", help="Only these SDSS runs, as in 94,1000-1100.")
-@click.option("--camcol", multiple=True, metavar="LIST", help="Only these camera columns.")
-@click.option("--band", multiple=True, metavar="LIST", help="Only these bands, as in g,r.")
-@click.option("--field", multiple=True, metavar="LIST", help="Only these fields.")
-@click.option(
-    "--codec",
-    type=click.Choice(["zstd", "pcodec"]),
-    default="zstd",
-    show_default=True,
-    help="pcodec is smaller, and slower.",
-)
-@click.option(
-    "--shard-size",
-    type=click.IntRange(min=1),
-    default=500,
-    metavar="N",
-    show_default=True,
-    help="Most files in a shard.",
-)
+@options.selecting
+@options.codec
+@options.shard_size(500)
 @click.option("--plan", is_flag=True, help="Only assign the files to shards, and estimate the cost.")
 @click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Without INPUT: ingest this planned shard.")
 @options.parameters
@@ -45,8 +30,8 @@ _WITHOUT_INPUTS = ("inputs", "store", "shard", "jobs")
 def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | None, **choices: Any) -> None:
     """Store FITS images and their masks.
 
-    An INPUT is a file, a folder, a quoted glob or @list.txt. Run again, it adds only what is new, and tries again what
-    failed. Without an INPUT, it ingests the shards that are planned already.
+    An INPUT is a file, a folder, a quoted glob, an http(s):// or s3:// URL of those, or @list.txt. Run again, it
+    adds only what is new, and tries again what failed. Without an INPUT, it ingests the planned shards.
     """
     from lfda_stream.ingest import ingest_files, ingest_planned
 
@@ -54,7 +39,6 @@ def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | 
         raise InputError("--shard ingests a shard that is planned already. Give the INPUTs with --plan first.")
     if not inputs:
         _refuse_planning_options(store)
-    choices |= {key: choices[key] or None for key in ("run", "camcol", "band", "field")}
     with show_progress() as progress:
         if inputs:
             summary = ingest_files(inputs, store, jobs=jobs, progress=progress, **choices)
@@ -81,7 +65,7 @@ def _refuse_planning_options(store: Path) -> None:
 @options.jobs
 def verify(store: Path, repair: bool, jobs: int | None) -> None:
     """Check every file of a store, and name each damaged frame."""
-    from lfda_stream.verify import verify_store
+    from lfda_stream.results.verify import verify_store
 
     with show_progress() as progress:
         summary = verify_store(store, repair=repair, jobs=jobs, progress=progress)
@@ -95,4 +79,4 @@ def print_params(params: Params) -> None:
     click.echo(params.to_toml(), nl=False)
 
 
-COMMANDS = [ingest, detect, verify, print_params]
+COMMANDS = [ingest, detect, watch, verify, print_params]

@@ -108,8 +108,16 @@ def frames(store: Path, output: Path | None, overwrite: bool, name: str | None) 
 @_table
 @options.overwrite
 @options.name
-def crossed(store: Path, output: Path | None, overwrite: bool, name: str | None) -> None:
-    """List the SDSS frames that trails lead to and the store lacks."""
+@click.option("--list", "listing", type=options.PATH, metavar="FILE", help="Write their places, for `ingest @FILE`.")
+@click.option("--root", metavar="URL|FOLDER", help="The archive that --list points to.  [default: each trail's own]")
+def crossed(
+    store: Path, output: Path | None, overwrite: bool, name: str | None, listing: Path | None, root: str | None
+) -> None:
+    """List the SDSS frames that trails lead to and the store lacks.
+
+    -o FILE.txt is short for --list FILE.txt.
+    """
+    from lfda_stream.results.fetch_lists import check_list, write_list
     from lfda_stream.results.following import frames_to_fetch
     from lfda_stream.results.gather import gather
     from lfda_stream.results.table_columns import FETCH_COLUMNS
@@ -117,11 +125,22 @@ def crossed(store: Path, output: Path | None, overwrite: bool, name: str | None)
     from lfda_stream.store.root import Store
 
     results = Results.open(Store.open(store), name)
+    if output and not listing and output.suffix.lower() == ".txt":
+        output, listing = None, output
+    if root and not listing:
+        raise InputError("--root tells where the frames of a list lie. Add --list FILE.")
     _check(output, overwrite, regions=False)
+    if listing:
+        check_list(listing, overwrite=overwrite)
     gathered = gather(results)
-    lacking = frames_to_fetch(gathered).items()
-    rows = (frame._asdict() | {"source": frame.file_name, "event_ids": "|".join(events)} for frame, events in lacking)
-    _write(output, FETCH_COLUMNS, rows)
+    lacking = frames_to_fetch(gathered)
+    if output or not listing:
+        events = {frame: "|".join(sorted({found.event_id for found in leads})) for frame, leads in lacking.items()}
+        rows = (frame._asdict() | {"source": frame.file_name, "event_ids": events[frame]} for frame in lacking)
+        _write(output, FETCH_COLUMNS, rows)
+    if listing:
+        write_list(listing, lacking, root or "")
+        say(f"Wrote {listing}. Next: lfda-stream ingest @{quoted(listing)} -o {quoted(store)}")
     if not lacking:
         say("No trail leads to a frame that the store lacks. Only SDSS frames can be predicted.")
     _warn_if_partial(gathered)
@@ -158,8 +177,8 @@ def identify(
 
     The names stay in the store, for `trails` and `report`. Nothing is downloaded.
     """
-    from lfda_stream.identify import identify_store
     from lfda_stream.results.gather import gather
+    from lfda_stream.results.identify import identify_store
     from lfda_stream.results.table_columns import UNSEEN_COLUMNS
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
@@ -184,11 +203,11 @@ def identify(
 
 def write_rows(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
     """Write the table of trails."""
-    from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN, trail_row
+    from lfda_stream.results.store_tables import trail_rows
+    from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN
 
-    marks = verdicts or {}
-    rows = (trail_row(d) | {"course": d.course, "verdict": marks.get(d.trail_id)} for d in gathered.detections)
-    _write(output, TRAIL_COLUMNS if verdicts is None else [*TRAIL_COLUMNS, VERDICT_COLUMN], rows)
+    columns = TRAIL_COLUMNS if verdicts is None else [*TRAIL_COLUMNS, VERDICT_COLUMN]
+    _write(output, columns, trail_rows(gathered.detections, verdicts or {}))
 
 
 def write_trails(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
@@ -226,6 +245,10 @@ def _write(output: Path | None, columns: "list[Column]", rows: "Iterable[Row]") 
 
 
 def _warn_if_partial(gathered: "Gathered | None") -> None:
+    from lfda_stream.results.status import open_files_line
+
+    if gathered and (files := gathered.results.store.open_files()):
+        say(f"warning: the table lacks {open_files_line(files)}")
     if gathered and gathered.missing:
         say(f"warning: the table is partial: {gathered.missing}. `lfda-stream detect` or `pbs` finishes the search.")
 

@@ -89,6 +89,7 @@ class Frame:
     image: NDArray[Any]
     mask: Mask
     objects: Objects
+    calibration: Any = None  # from which an SDSS frame's pixels can be rebuilt, if it was asked for
 
 
 def make_objects(**columns: Any) -> Objects:

@@ -4,9 +4,14 @@ import os
 import shlex
 from pathlib import Path
 
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.urls import is_url
+
 
 def user_path(typed: str | os.PathLike[str]) -> Path:
     """The path with a leading ``~`` expanded. Unlike `Path.expanduser`, this lets a file be named ``~old.fits``."""
+    if is_url(os.fspath(typed)):
+        raise InputError("A URL stands where a path on the disk is needed. Only inputs and --catalog take URLs.")
     return Path(os.path.expanduser(typed))  # noqa: PTH111
 
 

@@ -10,6 +10,7 @@ from lfda_stream.instruments.instrument import FlagRule, Instrument
 # The more particular come first.
 INSTRUMENTS: Final = (
     hst.WFPC2,
+    hst.NICMOS,
     hst.HST,
     jwst.JWST,
     decam.DES,

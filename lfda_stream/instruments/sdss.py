@@ -10,6 +10,7 @@ import numpy as np
 
 from lfda_stream.core.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo
 from lfda_stream.core.site import Site
+from lfda_stream.core.urls import child, file_name, folder_of
 from lfda_stream.instruments.dates import to_utc
 from lfda_stream.instruments.header import Header
 
@@ -26,6 +27,7 @@ APERTURE_M: Final = 2.5
 OBSTRUCTION_M: Final = 1.17
 SITE: Final = Site(32.7803, -105.8203, 2788)  # Apache Point
 RERUN: Final = "301"
+IN_TREE: Final = re.compile(r"(?P<root>.*/)frames/(?P<rerun>[^/]+)/[^/]+/[^/]+/", re.DOTALL)  # then run and camcol
 
 _ARCHIVE_KEY = "NMGYIVAR"  # a header without it was made elsewhere, with any reference pixel
 _FRAME_NAME = re.compile(r"frame-([ugriz])-(\d{6})-([1-6])-(\d{4})\b", re.IGNORECASE)
@@ -54,6 +56,14 @@ def parse_name(name: str) -> SdssName | None:
     """The run, camera column, field and band in a frame's file name."""
     match = _FRAME_NAME.match(name)
     return SdssName(int(match[2]), int(match[3]), int(match[4]), match[1].lower()) if match else None
+
+
+def place_like(name: SdssName, other: str) -> str:
+    """Where a frame lies if it is kept as another is: in its tree or else its folder, and packed in the same way."""
+    folder, known = folder_of(other), _FRAME_NAME.match(file_name(other))
+    if tree := IN_TREE.fullmatch(folder):
+        folder = f"{tree['root']}frames/{tree['rerun']}/{name.run}/{name.camcol}/"
+    return child(folder, name.file_name.replace(".fits.bz2", known.string[known.end() :]) if known else name.file_name)
 
 
 def with_facts(info: FrameInfo, header: Header, tabled: Callable[[str], float]) -> FrameInfo:
@@ -105,8 +115,8 @@ def _first_row(info: FrameInfo, header: Header) -> float | None:
     return y if inside and x % 1 == y % 1 == 0 and not rescaled else None
 
 
-def _identify(file_name: str, header: Header, tabled: Callable[[str], float]) -> SdssName | None:
-    if name := parse_name(file_name):
+def _identify(source: str, header: Header, tabled: Callable[[str], float]) -> SdssName | None:
+    if name := parse_name(source):
         return name
     run, camcol, band = header.integer("RUN") or 0, header.integer("CAMCOL") or 0, header.text("FILTER")
     if not (0 < run < 10**6 and 1 <= camcol <= 6 and band in tuple(BANDS)):

@@ -4,22 +4,24 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Final
 
 import numpy as np
 
-from lfda_stream.core import coordinates
+from lfda_stream.core import coordinates, urls
 from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.core.frame import FrameInfo, Objects, make_objects
 from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.instruments.sdss import BANDS, FRAME_SHAPE, RERUN, SdssName
+from lfda_stream.instruments.sdss import BANDS, FRAME_SHAPE, IN_TREE, RERUN, SdssName
+from lfda_stream.remote import logins
 
 BAND_COLUMNS: Final = ("COLC", "ROWC", "PSFMAG", "PETROTH90")  # each with a value for each band
 OTHER_COLUMNS: Final = ("NOBSERVE", "NDETECT", "RA", "DEC")
 TELLTALE_COLUMNS: Final = {"ROWC", "COLC", "PETROTH90"}
 LOWEST_VALUE: Final = -9000  # -9999 stands for none
+ENDINGS: Final = ("", ".gz", ".bz2")
 
 _WCS_ERROR_PX = 2  # a frame's WCS leaves out the camera's distortion
 # The asinh magnitudes of no light at all, which stand in where an object was not detected.
@@ -34,11 +36,29 @@ def is_photoobj_name(name: str) -> bool:
 
 def find_photoobj(frame: Path, name: SdssName, folder: Path | None) -> Path | None:
     """A field's catalogue: in `folder`, beside the frame, in the frame's tree or under $BOSS_PHOTOOBJ."""
-    for place in _photoobj_folders(frame, Path(str(name.run), str(name.camcol)), folder):
-        for ending in ("", ".gz", ".bz2"):
-            if os.path.lexists(path := place / (name.photoobj_name + ending)):
-                return path
+    for place in photoobj_folders([str(frame), str(frame.resolve())], name, f"{folder}/" if folder else ""):
+        for ending in ENDINGS:
+            if os.path.lexists(path := place + name.photoobj_name + ending):
+                return Path(path)
     return None
+
+
+def photoobj_folders(frames: Iterable[str], name: SdssName, folder: str) -> Iterator[str]:
+    """The paths or URLs to look in, each with a slash at its end. `frames` are the places of one file."""
+    branch = f"{name.run}/{name.camcol}/"
+    if folder:
+        yield from (folder, f"{folder}{RERUN}/{branch}", folder + branch)
+    for beside in dict.fromkeys(map(urls.folder_of, frames)):
+        in_tree = [f"{tree['root']}{tree['rerun']}/{branch}"] if (tree := IN_TREE.fullmatch(beside)) else []
+        yield from [*in_tree, beside] if urls.is_url(beside) else [beside, *in_tree]  # a server is spared a listing
+    if root := archive_root():
+        yield from (f"{root}/{RERUN}/{branch}", f"{root}/")
+
+
+def archive_root() -> str:
+    """$BOSS_PHOTOOBJ, which may be a URL."""
+    root = os.environ.get("BOSS_PHOTOOBJ", "")
+    return (logins.remember(root) if urls.is_url(root) else root).removesuffix("/")
 
 
 def objects_on(info: FrameInfo, columns: Mapping[str, Vector]) -> Objects:
@@ -74,14 +94,3 @@ def _positions(info: FrameInfo, columns: Mapping[str, Vector], band: int) -> Vec
     # An object that would move by more than the frame's diagonal has no true RA and Dec.
     moved = (moved_px > _WCS_ERROR_PX) & (moved_px < math.hypot(*FRAME_SHAPE))
     return by_wcs if moved.mean() > 0.5 else own
-
-
-def _photoobj_folders(frame: Path, branch: Path, folder: Path | None) -> Iterator[Path]:
-    if folder:
-        yield from (folder, folder / RERUN / branch, folder / branch)
-    for place in dict.fromkeys((frame.parent, frame.resolve().parent)):
-        yield place
-        if len(place.parents) > 3 and place.parents[2].name == "frames":  # ROOT/frames/RERUN/RUN/CAMCOL
-            yield place.parents[3] / place.parents[1].name / branch
-    if root := os.environ.get("BOSS_PHOTOOBJ"):
-        yield from (Path(root, RERUN, branch), Path(root))

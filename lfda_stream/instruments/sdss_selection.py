@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lfda_stream.core.errors import InputError
-from lfda_stream.instruments.sdss import BANDS, parse_name
+from lfda_stream.instruments.sdss import BANDS, RERUN, parse_name
 
 Choice = int | str | Iterable[int] | Iterable[str] | None
+_RUN_FOLDER = re.compile(rf"/{RERUN}/(?P<run>[0-9]{{1,6}})/((?P<camcol>[1-6])/)?$")
 _BANDS_AS_DIGITS = str.maketrans(BANDS + "0123456789", "01234" + "?" * 10)
 
 
@@ -30,7 +31,15 @@ class Selection:
         if not (name := parse_name(file_name)):
             return False
         numbers = {"run": name.run, "camcol": name.camcol, "field": name.field, "band": BANDS.index(name.band)}
-        return all(any(numbers[key] in span for span in spans) for key, spans in self.ranges.items())
+        return self._allows(numbers)
+
+    def may_lie_in(self, folder: str) -> bool:
+        """Whether a folder may hold wanted frames, as far as the layout of the archive's tree tells."""
+        place = _RUN_FOLDER.search(folder)
+        return not place or self._allows({key: int(text) for key, text in place.groupdict().items() if text})
+
+    def _allows(self, numbers: dict[str, int]) -> bool:
+        return all(any(numbers[key] in span for span in spans) for key, spans in self.ranges.items() if key in numbers)
 
 
 def _parse_ranges(name: str, value: Any) -> list[range]:

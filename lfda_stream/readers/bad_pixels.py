@@ -16,7 +16,7 @@ from lfda_stream.instruments.known import flag_rule
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
 from lfda_stream.readers.hdu_roles import Roles
 from lfda_stream.readers.pixels import Planes, is_image
-from lfda_stream.readers.side_files import side_files
+from lfda_stream.readers.side_files import listing_beside
 
 _SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
 _BAD_PIXEL_MAP = re.compile(r"BPM|BADPIX", re.IGNORECASE)  # its lowest bit means what its name says
@@ -51,9 +51,10 @@ class Quality:
 
     def add_side_files(self, instrument: Instrument, opened: "SideFiles") -> None:
         """One that does not fit, or cannot be read, is only a doubt."""
-        for role, path in side_files(Path(self.roles.file.path), instrument).items():
+        image = Path(self.roles.file.path)
+        for role, name in listing_beside(image).side_files(image.name, instrument).items():
             try:
-                if role not in self.planes and (planes := self._counterpart(opened.file(path))):
+                if role not in self.planes and (planes := self._counterpart(opened.file(image.with_name(name)))):
                     self.planes[role] = planes
             except InputError as error:
                 self.doubts.append(f"its file of {role.rstrip('s')}s was not used: {error}".rstrip("."))

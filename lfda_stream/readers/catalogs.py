@@ -68,6 +68,11 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     return Placed(objects, loaded.kind, tuple(doubts))
 
 
+def catalog_names(source: str) -> list[str]:
+    """What the catalogue of a file may be named, in a folder of catalogues."""
+    return [Path(plain_name(source)).stem + ending for ending in _ENDINGS + _TEXT_ENDINGS]
+
+
 def _for_frame(info: FrameInfo, error: InputError) -> InputError:
     return InputError(f"{info.source} has an unreadable catalogue. {error}", "unreadable catalogue")
 
@@ -80,8 +85,7 @@ def _find(info: FrameInfo, given: Path | None) -> Path | None:
             return given
         given = given.parent
     if given:
-        stem = Path(plain_name(info.source)).stem
-        for path in (given / (stem + ending) for ending in _ENDINGS + _TEXT_ENDINGS):
+        for path in (given / each for each in catalog_names(info.source)):
             beside = plain_name(path.name) == plain_name(info.source) and given.samefile(image.parent)
             if not beside and os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
                 return path

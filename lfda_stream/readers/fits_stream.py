@@ -7,6 +7,7 @@ not say where a cut file ends. This reader takes only what each header declares,
 import bz2
 import gzip
 import math
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ KEPT_BYTES: Final = 2**29  # of a compressed file; what lies beyond is unpacked 
 DTYPES: Final = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 _PIECE = 2**20
+_OWN_BZ2_FROM = 2**20  # bytes; a smaller file is unpacked before numba would be loaded
 _PACKING = re.compile(r"(\.fz)?(\.bz2|\.gz)?$", re.IGNORECASE)
 _END = re.compile(rb"(?:.{80})*?(?=END[ \0]{5})", re.DOTALL)
 
@@ -110,7 +112,7 @@ class FitsFile:
         stream: Any = self._files.enter_context(Path(self.path).open("rb"))  # noqa: SIM115
         magic = stream.peek(3)
         if magic.startswith(b"BZh"):
-            self._packing, stream = "bz2", bz2.BZ2File(stream)
+            self._packing, stream = "bz2", _unpacking_bz2(stream)
         elif magic.startswith(b"\x1f\x8b"):
             self._packing, stream = "gzip", gzip.GzipFile(fileobj=stream)
         self._streams.append(self._files.enter_context(stream))
@@ -231,6 +233,14 @@ class FitsFile:
             return InputError(f"{self.path} is a Git LFS pointer, not FITS. Fetch it with git lfs pull.", "not FITS")
         remedy = "Unpack it if it is packed with anything but bz2 or gzip, or get a new copy."
         return InputError(f"{self.path} is not FITS: it does not start with SIMPLE. {remedy}", "not FITS")
+
+
+def _unpacking_bz2(file: Any) -> Any:
+    if os.fstat(file.fileno()).st_size < _OWN_BZ2_FROM:
+        return bz2.BZ2File(file)
+    from lfda_stream.readers.bz2_stream import Bz2Stream
+
+    return Bz2Stream(file)
 
 
 def lone_extension(cards: list[str], data: bytes | memoryview) -> list[bytes | memoryview]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Flags, Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.core.urls import is_url
 from lfda_stream.instruments import sdss
 from lfda_stream.instruments.cube_times import plane_window
 from lfda_stream.instruments.exposure_times import Exposure, superseded_keys
@@ -31,11 +32,13 @@ from lfda_stream.readers.hdu_roles import Roles, is_named_sky, parse_choice
 from lfda_stream.readers.ignored_pixels import check_ignored, ignored_pixels
 from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
-from lfda_stream.readers.side_files import is_side_file
+from lfda_stream.readers.sdss_extensions import read_calibration
+from lfda_stream.readers.side_files import Listing, listing_beside
 
 # MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
 _NOT_SKY = "not searched as sky, since {}; --hdu takes any image"
+NAMED_AS_SIDE_FILE = _NOT_SKY.format("its name is that of weights, flags or the like")
 _BAND_PIXELS = 20_000_000
 _BAND_OVERLAP = 128
 _MOST_IGNORED = 0.7  # a fisheye's circle leaves 0.56 of a wide sensor dark; more hints at a mask of the sky
@@ -45,7 +48,7 @@ _MOST_IGNORED = 0.7  # a fisheye's circle leaves 0.56 of a wide sensor dark; mor
 class ReadOptions:
     """How files are read, in the user's words."""
 
-    catalog: str = ""  # a file or a folder; "none" for no catalogue; "" to look for each SDSS frame's photoObj
+    catalog: str = ""  # a file, a folder or a URL; "none" for no catalogue; "" for each SDSS frame's photoObj
     columns: str = ""  # names for a catalogue's columns: "ra=RAJ2000,dec=DEJ2000,mag=Gmag"
     hdu: str = ""  # numbers, ranges and names: "1,3-5,SCI"; "" for every image of the sky
     ignore: str = ""  # a FITS mask or a DS9 region file of pixels that are never sky
@@ -58,9 +61,23 @@ class ReadOptions:
         parse_flags(self.flags)
         if self.ignore:
             check_ignored(self.ignore)
-        if self.catalog.lower() not in ("", "none") and not Path(self.catalog).exists():
+        if self.catalog.lower() not in ("", "none") and not (is_url(self.catalog) or Path(self.catalog).exists()):
             message = f"The catalogue {self.catalog} does not exist. Give a file, a folder or none."
             raise InputError(message, "missing catalogue")
+
+
+class Part(NamedTuple):
+    """One of so many stretches of a file's HDUs, so that several workers can share a mosaic."""
+
+    number: int
+    parts: int
+
+    def of(self, hdus: list[Hdu]) -> list[Hdu]:
+        """Its share."""
+        return hdus[len(hdus) * self.number // self.parts : len(hdus) * (self.number + 1) // self.parts]
+
+
+WHOLE = Part(0, 1)
 
 
 def read_frames(
@@ -68,25 +85,49 @@ def read_frames(
     options: ReadOptions = ReadOptions(),
     params: MaskParams = MaskParams(),  # noqa: B008
     passed_over: Callable[[str], object] = str,
+    *,
+    part: Part = WHOLE,
+    calibrated: bool = False,
 ) -> Iterator[Frame]:
     """Each image of the sky in a file, one at a time; none if it holds only tables, weights or the like.
 
     `passed_over` is told of what is left out, unless the name of its own HDU says that it is no sky.
+    With `calibrated`, an SDSS frame comes with its `calibration`.
     """
     with FitsFile(path) as file, SideFiles() as side_files:
         roles = Roles(file)
-        if not options.hdu and roles.images == roles.by_role["sky"] and is_side_file(Path(file.path)):
-            passed_over(_NOT_SKY.format("its name is that of weights, flags or the like"))
+        names_no_roles = roles.images == roles.by_role["sky"]
+        if not options.hdu and names_no_roles and _is_side_file(Path(path)):
+            passed_over(NAMED_AS_SIDE_FILE)
             return
         if options.flags and not options.hdu and len(roles.by_role["sky"]) > 1:
             roles.sort_by_content()  # the user's bits also hold for a plane that has no usual name
-        for hdu in roles.chosen(options.hdu):
+        calibration = read_calibration(file) if calibrated else None
+        for hdu in part.of(roles.chosen(options.hdu)):
             planes = _planes(file, hdu)
             images = [planes.image(0)]  # a list, from which the frame takes it: no second name may keep it in memory
             if options.hdu or is_named_sky(hdu) or not holds_flags(images[0]):
-                yield from _frames_of(roles, planes, images, side_files, options, params)
+                frames = _frames_of(roles, planes, images, side_files, options, params)
+                yield from map(partial(replace, calibration=calibration), frames)
             else:
                 passed_over(_NOT_SKY.format(f"HDU {hdu.name or hdu.number} holds flags or labels"))
+
+
+def _is_side_file(path: Path) -> bool:
+    """A folder of SDSS frames is long to list."""
+    return (Listing([]) if sdss.parse_name(path.name) else listing_beside(path)).is_side_file(path.name)
+
+
+def sky_images(path: str) -> int:
+    """How many a file has, if that is quickly told: 1 for one that is packed, or cannot be read."""
+    try:
+        with Path(path).open("rb") as file:
+            if file.read(6) != b"SIMPLE":
+                return 1
+        with FitsFile(path) as fits:
+            return len(Roles(fits).by_role["sky"])
+    except (OSError, InputError):
+        return 1
 
 
 def holds_images(path: str | Path) -> bool:

@@ -1,4 +1,4 @@
-"""From what the user typed (files, folders, globs and @lists) to the paths of FITS files."""
+"""From what the user typed (files, folders, globs, URLs and @lists) to the places of FITS files."""
 
 import glob
 import os
@@ -6,19 +6,23 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.text import read_text, unreadable
+from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import is_photoobj_name
 from lfda_stream.instruments.sdss_selection import Selection
 from lfda_stream.readers.fits_stream import is_fits_name
+from lfda_stream.readers.remote_folders import Walk
+from lfda_stream.remote import logins
 
 _WILDCARD = re.compile(r"[*?[]")
 
 
 class Inputs:
-    """The FITS files that some inputs name, each once and as an absolute path, and a count of what was left out."""
+    """The FITS files that some inputs name, each once as an absolute path or a URL, and what was left out."""
 
     def __init__(self, inputs: Iterable[str | os.PathLike[str]], selection: Selection) -> None:
         self.paths: set[str] = set()
@@ -29,15 +33,31 @@ class Inputs:
         self._selection = selection
         self._visited: set[Path] = set()
         self._links: list[str] = []
+        self._walk = Walk(selection, self.failures)
         for word in inputs:
             self._add_input(os.fspath(word))
         self._drop_aliases()
+        self.stores += self._walk.stores
+        self.pruned = self._walk.pruned  # a server's folders that the selection rules out
 
     def _add_input(self, word: str) -> None:
-        if word.startswith("@") and not os.path.lexists(word):
+        if is_url(word):
+            self._add_url(word)
+        elif word.startswith("@") and is_url(word[1:]):
+            raise InputError("An @list is read from the disk. Download it, and give its path.")
+        elif word.startswith("@") and not os.path.lexists(word):
             self._add_list(user_path(word[1:]))
         elif not self._add_existing(word):
             self._miss(word, "matches no file" if _WILDCARD.search(word) else "does not exist")
+
+    def _add_url(self, typed: str) -> None:
+        try:
+            url = logins.remember(typed)
+        except InputError as error:
+            self.failures.append(Failure.from_error("", error))
+            return
+        for file, named in self._walk.files(url):
+            self._add_file(file, named=named)
 
     def _add_existing(self, word: str) -> bool:
         """Add a file, a folder or what a glob matches. False if there is no such thing."""
@@ -78,9 +98,8 @@ class Inputs:
                 self._add_file(f"{str(folder).rstrip('/')}/{name}", named=False)
 
     def _add_file(self, path: str, *, named: bool) -> None:
-        name = path.rpartition("/")[2]
-        # macOS keeps the attributes of x.fits in ._x.fits.
-        if is_photoobj_name(name) or not (named or (is_fits_name(name) and not name.startswith("._"))):
+        name = file_name(path)
+        if not (is_image_name(name) or (named and not is_photoobj_name(name))):
             self.passed_over += 1
         elif not self._selection.takes(name):
             self.unselected += 1
@@ -94,6 +113,8 @@ class Inputs:
             # Whether a plain absolute path exists is left to its job: asking takes hours for millions of files.
             if line.startswith("/") and line.isascii() and is_fits_name(line) and not re.search(r"[*?[]|/\.|//", line):
                 self._add_file(line, named=True)
+            elif is_url(line):
+                self._add_url(line)
             elif not any(self._add_existing(reading) for reading in _readings(line, listing)):
                 if is_fits_name(line) and not _WILDCARD.search(line):
                     self._add_path(Path(line), named=True)
@@ -112,6 +133,11 @@ class Inputs:
                 if (target := os.path.realpath(link)) in targets:
                     self.paths.remove(link)
                 targets.add(target)
+
+
+def is_image_name(name: str) -> bool:
+    """Whether a file that is found in a folder is to be read. macOS keeps the attributes of x.fits in ._x.fits."""
+    return is_fits_name(name) and not name.startswith("._") and not is_photoobj_name(name)
 
 
 def _lines(listing: Path) -> Iterator[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
+from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import Progress, run_groups, ticker
 from lfda_stream.events import prediction
 from lfda_stream.events.detection import Detection, to_detections
@@ -68,19 +69,19 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
     return failures
 
 
-def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[str]]:
-    """The SDSS frames that some trail's path crosses and that the store lacks, each with the events that cross it."""
-    store, events = gathered.results.store, defaultdict(list)
+def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[Detection]]:
+    """The SDSS frames that some trail's path crosses and that the store lacks, each with the trails that lead to it."""
+    store, leading = gathered.results.store, defaultdict(list)
     for found in gathered.trails:
         if found.trail.found_by != "follow" and not found.fixed:
             for name in sdss_frames_crossed(found.sighting, gathered.results.params.events):
-                events[name].append(found.event_id)
+                leading[name].append(found)
     for shard in store.shards():
         summary = store.summary(shard)
         failed = {failure.path for failure in summary.failures} if summary else set()
         for path in set(store.plan(shard).paths) - failed:
-            events.pop(parse_name(path.rpartition("/")[2]), None)  # type: ignore[arg-type]
-    return {name: sorted(set(events[name])) for name in sorted(events)}
+            leading.pop(parse_name(file_name(path)), None)  # type: ignore[arg-type]
+    return {name: leading[name] for name in sorted(leading)}
 
 
 def _is_followed(results: Results, shard: int, basis: str) -> bool:

@@ -111,6 +111,11 @@ class Gathered:
         """What else a user should know of these results."""
         return Caveats.of(self.results, (steps[0] for steps in self.steps.values()))
 
+    def linked_with(self, more: Iterable[Detection] = ()) -> list[Detection]:
+        """Its detections and some more, in the table's order, with their events and names."""
+        linked = _linked(_in_order([*self.detections, *more]), self.results.params.events)
+        return _with_names(linked, self.results, {shard: steps[0].basis for shard, steps in self.steps.items()})
+
     def with_curves(self, detections: Sequence[Detection]) -> list[Detection]:
         """These detections, with the profile and the light curve of each trail read from the store."""
         wanted = {found.trail_id for found in detections}
@@ -132,13 +137,12 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
         else:
             unfollowed.append(leads.shard)
     detections = _in_order(detections)
-    if linked:
-        detections = _with_names(_linked(detections, results.params.events), results, searches)
     counts = sum((Counter(step.counts) for step in searches.steps.values()), Counter[str]())
     gained = len({found.frame_id for found in detections if not found.trail.rejected_by}) - counts["trails"]
     counts.update(trails=gained, none=-gained)  # by following, less what other frames took away
     failures = [failure for done in steps.values() for step in done for failure in step.failures]
-    return Gathered(results, detections, +counts, failures, searches.unsearched, unfollowed, dict(steps))
+    gathered = Gathered(results, detections, +counts, failures, searches.unsearched, unfollowed, dict(steps))
+    return replace(gathered, detections=gathered.linked_with()) if linked else gathered
 
 
 def _with_curves_of(stored: Trail, found: Detection) -> Detection:
@@ -168,10 +172,10 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
     return [joined.get(found.trail_id, found) for found in detections]
 
 
-def _with_names(detections: list[Detection], results: Results, searches: Searches) -> list[Detection]:
+def _with_names(detections: list[Detection], results: Results, bases: dict[int, str]) -> list[Detection]:
     """What `identify` found. A piece that has joined a named event since then shares the name."""
-    shards = sorted({found.shard for found in detections})
-    steps = filter(None, (results.step(shard, "names", searches.steps[shard].basis) for shard in shards))
+    shards = sorted(bases.keys() & {found.shard for found in detections})
+    steps = filter(None, (results.step(shard, "names", bases[shard]) for shard in shards))
     stored = {(found.trail_id, found.trail.line): found.identity for step in steps for found in step.detections()}
     if not stored:
         return detections

@@ -1,8 +1,8 @@
 """What stays on the same pixels in most frames of a camera belongs to the camera or its site, and not to the sky."""
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +10,11 @@ import numpy as np
 from lfda_stream.core.arrays import Flags
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
-from lfda_stream.store.result_sets import Step, digest
+from lfda_stream.store.result_sets import Found, Step, digest
 from lfda_stream.trails.trail import Trail
 
 NAME = "same_pixels"
-_MOST_WITNESSES = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive
+MOST_WITNESSES = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive
 _BY_CHANCE = 2  # frames that a trail may share its pixels with, its own among them
 _ODDS_PER_FRAME = 20.0  # against a moving object, for each frame beyond those
 _SUREST = 0.999  # a single frame cannot tell a wire from a trail better than this
@@ -23,7 +23,22 @@ _SUREST = 0.999  # a single frame cannot tell a wire from a trail better than th
 def weigh_repeats(detections: list[Detection], steps: Sequence[Step], min_confidence: float) -> list[Detection]:
     """The detections, with less confidence in each trail that most frames of its camera repeat."""
     cameras = {found.camera for found in detections if found.camera and not found.trail.rejected_by}
-    repeats = _repeats(cameras, steps)
+    return _weighed(detections, _repeats(cameras, steps), min_confidence)
+
+
+def weigh_among(detections: list[Detection], witnesses: Collection[Found], min_confidence: float) -> list[Detection]:
+    """The same, by what was found in some frames that are at hand."""
+    frames = Counter(done.camera for found in witnesses for done in found.outcomes)
+    repeats = {
+        camera: _Repeats(
+            [each for found in witnesses for each in found.detections if each.camera == camera], frames[camera]
+        )
+        for camera in {found.camera for found in detections if found.camera}
+    }
+    return _weighed(detections, repeats, min_confidence)
+
+
+def _weighed(detections: list[Detection], repeats: dict[str, "_Repeats"], min_confidence: float) -> list[Detection]:
     return [
         _doubted(found, repeats[found.camera].count(found.trail), min_confidence)
         if found.camera in repeats and not found.trail.rejected_by
@@ -65,11 +80,11 @@ def _repeats(cameras: set[str], steps: Sequence[Step]) -> dict[str, _Repeats]:
     frames, candidates = defaultdict[str, set[str]](set), defaultdict[str, list[Detection]](list)
     enough = {camera for camera in cameras if sum(step.cameras.get(camera, 0) for step in steps) > _BY_CHANCE}
     for step in sorted(steps, key=lambda step: digest(step.path.name)):  # spread over the archive
-        if not any(len(frames[camera]) < _MOST_WITNESSES for camera in enough.intersection(step.cameras)):
+        if not any(len(frames[camera]) < MOST_WITNESSES for camera in enough.intersection(step.cameras)):
             continue
         added = set()
         for done in sorted(step.outcomes(), key=lambda done: digest(done.frame_id)):
-            if done.camera in enough and len(frames[done.camera]) < _MOST_WITNESSES:
+            if done.camera in enough and len(frames[done.camera]) < MOST_WITNESSES:
                 frames[done.camera].add(done.frame_id)
                 added.add(done.frame_id)
         for found in step.detections(rejected=True):

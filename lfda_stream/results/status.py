@@ -63,6 +63,7 @@ class Status:
     warnings: dict[str, list[str]] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)  # of the ingest, and not tried again since
     removed: int = 0  # files that failed, and that the user has deleted since
+    open_files: int = 0  # read and searched by `watch`, and in no shard yet
     strays: list[str] = field(default_factory=list)  # folders among the results that are not results
     searches: dict[str, SearchStatus] = field(default_factory=dict)
 
@@ -92,6 +93,7 @@ class Status:
             "failures": _grouped(self.failures),
             "warnings": self.warnings,
             "failed_and_removed": self.removed,
+            "files_in_open_shard": self.open_files,
             "results": {
                 name: {
                     "method": search.results.method,
@@ -123,6 +125,8 @@ class Status:
         yield from _failure_lines(self.failures)
         if self.removed:
             yield f"  Deleted since they could not be read: {count(self.removed, 'file')}"
+        if self.open_files:
+            yield f"  {open_files_line(self.open_files)}"
         for name, search in self.searches.items():
             done = f"{count(len(search.steps), 'shard')}, {count(search.outcomes.total(), 'frame')}"
             yield f"Searched: {done}, as '{name}' (method {search.results.method})"
@@ -137,9 +141,14 @@ class Status:
             yield f"Passed over in results/, as they are no sets of results: {', '.join(self.strays)}"
 
 
+def open_files_line(files: int) -> str:
+    """That some frames are in no shard yet, and what to do."""
+    return f"{count(files, 'file')} of `watch` in no shard yet: end it with Ctrl-C or, if it was killed, run it again."
+
+
 def read_status(store: Store) -> Status:
     """Look at every shard's plan, summary and results. Damage counts as a failure, and stops nothing."""
-    status, failures = Status(str(store.path), strays=stray_folders(store)), _Failures()
+    status, failures = Status(str(store.path), open_files=store.open_files(), strays=stray_folders(store)), _Failures()
     for name in result_names(store):
         with failures.noting_damage():
             status.searches[name] = SearchStatus(Results.open(store, name))

@@ -2,12 +2,14 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lfda_stream.events.detection import Detection
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.table_columns import FRAME_COLUMNS, TRAIL_COLUMNS, Row, make_row, trail_row
-from lfda_stream.results.table_files import to_astropy
+from lfda_stream.results.table_files import to_astropy, write_table
 from lfda_stream.store.result_sets import Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard, stored_ids
@@ -58,6 +60,16 @@ def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
     if absent := opened.absent():
         warnings.warn(f"The table is partial: {absent}.", stacklevel=2)
     return to_astropy(FRAME_COLUMNS, frame_rows(opened, gather_if_any(opened, name)))
+
+
+def trail_rows(detections: Iterable[Detection], verdicts: dict[str, str]) -> Iterator[Row]:
+    """All that any format of the table may want of each trail."""
+    return (trail_row(d) | {"course": d.course, "verdict": verdicts.get(d.trail_id)} for d in detections)
+
+
+def write_trail_table(path: Path, detections: Iterable[Detection]) -> None:
+    """Write the table of trails to a file."""
+    write_table(path, TRAIL_COLUMNS, trail_rows(detections, {}))
 
 
 def gather_if_any(store: Store, name: str | None) -> Gathered | None:

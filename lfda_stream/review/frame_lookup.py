@@ -8,6 +8,7 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import printable
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
+from lfda_stream.core.urls import file_name
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.store.frame_ids import frame_id, id_stem
@@ -102,7 +103,7 @@ def _candidates(store: Store, query: str | None) -> Iterator[StoredFrame]:
 
 def _may_hold(paths: Iterable[str], query: str) -> bool:
     stem = query.rpartition("_")[0]
-    return any(query in path or (stem and id_stem(path.rpartition("/")[2]) == stem) for path in paths)
+    return any(query in path or (stem and id_stem(file_name(path)) == stem) for path in paths)
 
 
 def _fits(query: str | None, identity: str, info: FrameInfo) -> bool:

@@ -17,9 +17,11 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
+from lfda_stream.instruments.sdss_calibration import Calibration
+from lfda_stream.store import compact
 from lfda_stream.store.documents import damaged_in_shard
 
-CODECS = ("zstd", "pcodec")
+CODECS = ("zstd", "pcodec", "compact")
 MAX_CHUNK_SIDE = 2048
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
 _INDEX_ENTRY_BYTES = 16
@@ -43,7 +45,8 @@ class Grid:
     def of_pixels(cls, shape: tuple[int, int], dtype: Any, codec: str = "zstd") -> "Grid":
         """Equal chunks of at most a tile. pcodec takes no 8-bit numbers."""
         height, width = (math.ceil(side / math.ceil(side / MAX_CHUNK_SIDE)) for side in shape)
-        return cls(shape, (height, width), np.dtype(dtype), codec if np.dtype(dtype).itemsize > 1 else "zstd")
+        unfit = codec == "pcodec" and np.dtype(dtype).itemsize == 1
+        return cls(shape, (height, width), np.dtype(dtype), "zstd" if unfit else codec)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -60,25 +63,36 @@ class Grid:
         """What pads a chunk at the edge."""
         return math.nan if self.dtype.kind == "f" else 0
 
-    def encode(self, array: NDArray[Any]) -> Iterator[bytes]:
+    def encode(self, array: NDArray[Any], calibration: Calibration | None = None) -> Iterator[bytes]:
         """The chunks of `array`, in row order, each with its checksum."""
         for window in self._windows():
             block = array[window].astype(self.dtype, copy=False)
             if block.shape != self.chunk:
                 padding = [(0, want - have) for want, have in zip(self.chunk, block.shape, strict=True)]
                 block = np.pad(block, padding, constant_values=self.fill)
-            yield checksummed(self._compressor().encode(block.ravel()))
+            if self.codec == "compact":
+                yield checksummed(compact.encode(block, calibration))
+            else:
+                yield checksummed(self._compressor().encode(block.ravel()))
 
     def decode(self, chunks: Iterable[bytes]) -> NDArray[Any]:
         """The array that `encode` made these chunks of."""
+        blocks = map(self._decoded, chunks)
+        if self.shape == self.chunk:
+            [array] = blocks
+            return array
         array = np.empty(self.shape, self.dtype)
-        block = array if self.shape == self.chunk else np.empty(self.chunk, self.dtype)
-        for window, chunk in zip(self._windows(), chunks, strict=True):
-            self._compressor().decode(chunk, out=block.reshape(-1))
-            if block is not array:
-                height, width = array[window].shape
-                array[window] = block[:height, :width]
+        for window, block in zip(self._windows(), blocks, strict=True):
+            height, width = array[window].shape
+            array[window] = block[:height, :width]
         return array
+
+    def _decoded(self, chunk: bytes) -> NDArray[Any]:
+        if self.codec == "compact":
+            return np.require(compact.decode(chunk, self.chunk, self.dtype), requirements="W")
+        block = np.empty(self.chunk, self.dtype)
+        self._compressor().decode(chunk, out=block.reshape(-1))
+        return block
 
     def _windows(self) -> Iterator[tuple[slice, slice]]:
         height, width = self.chunk
@@ -109,10 +123,10 @@ class Pack:
             file.write(checksummed(np.array(entries, "<u8").tobytes()))
 
 
-def write_image(path: Path, grid: Grid, image: NDArray[Any]) -> None:
+def write_image(path: Path, grid: Grid, image: NDArray[Any], calibration: Calibration | None = None) -> None:
     """Write one frame as one file: a plain chunk, or a pack if it has several."""
     if grid.size == 1:
-        path.write_bytes(next(grid.encode(image)))
+        path.write_bytes(next(grid.encode(image, calibration)))
     else:
         path.write_bytes(b"")
         pack = Pack(path)

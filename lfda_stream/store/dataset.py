@@ -13,6 +13,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.urls import file_name
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import FORMAT, Store, StrPath
@@ -49,7 +50,7 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     opened, selection = Store.open(store), Selection.parse(run=run)
     unique: dict[str, StoredFrame] = {}
     for shard in opened.shards():
-        if run is None or any(selection.takes(path.rpartition("/")[2]) for path in opened.plan(shard).paths):
+        if run is None or any(selection.takes(file_name(path)) for path in opened.plan(shard).paths):
             for frame in read_shard(opened, shard):
                 if selection.takes(frame.info.source):
                     unique.setdefault(frame.frame_id, frame)

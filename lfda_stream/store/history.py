@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lfda_stream.core.failures import Failure
+from lfda_stream.core.urls import is_url
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store.originals import is_unchanged
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
@@ -72,7 +73,7 @@ def _review_shard(
     lacking = _lacking(store, shard, plan, summary)
     doubts = {}
     for path in given:
-        if path in failed or _has_changed(Path(path), fingerprints.get(path, [])):
+        if path in failed or _has_changed(path, fingerprints.get(path, [])):
             doubts[path] = _Doubt([*plan.twins, shard], path in failed)
         elif path in lacking:
             history.wanted.add(path)
@@ -91,9 +92,11 @@ def _lacking(store: Store, shard: int, plan: ShardPlan, summary: ShardSummary) -
     return {path for path, frame_ids in summary.repeated.items() if not held.issuperset(frame_ids)}
 
 
-def _has_changed(path: Path, stored: list[int]) -> bool:
+def _has_changed(path: str, stored: list[int]) -> bool:
+    if is_url(path):
+        return False  # asking would take a request for each file of the archive
     try:
-        status = path.stat()
+        status = Path(path).stat()
     except OSError:
         return False  # a file may be deleted once it is stored
     return [status.st_size, status.st_mtime_ns] != stored[:2] and not is_unchanged(path, stored)

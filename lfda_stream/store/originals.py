@@ -11,7 +11,11 @@ from numpy.typing import NDArray
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.readers.fits_stream import plain_name
+from lfda_stream.remote import fetch
+from lfda_stream.remote.answers import REFUSED
+from lfda_stream.remote.manners import UNREACHABLE
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.root import Store
@@ -19,26 +23,32 @@ from lfda_stream.store.root import Store
 PIXELS_GONE: Final = "pixels gone"
 
 
-def fingerprint(path: Path) -> list[int]:
-    """A file's size, time of change and CRC-32."""
+def fingerprint(path: Path, version: int | None = None) -> list[int]:
+    """A file's size, its time of change or else its server's `version`, and its CRC-32."""
     status, checksum = path.stat(), 0
     with path.open("rb") as file:
         while piece := file.read(2**20):
             checksum = zlib.crc32(piece, checksum)
-    return [status.st_size, status.st_mtime_ns, checksum]
+    return [status.st_size, status.st_mtime_ns if version is None else version, checksum]
 
 
-def is_unchanged(path: Path, stored: list[int]) -> bool:
-    """Whether a file can be read to its end, and has the size and checksum of a stored fingerprint."""
+def is_unchanged(place: str, stored: list[int]) -> bool:
+    """Whether a file can be read to its end, and has the size and checksum of a stored fingerprint.
+
+    A server's word is taken for that, if it gives the same size and version as it did.
+    """
     try:
-        return path.is_file() and fingerprint(path)[::2] == stored[::2]
-    except OSError:
+        if is_url(place):
+            now = fetch.version(place)
+            return bool(now.tag) and [now.size, now.number] == stored[:2]
+        return Path(place).is_file() and fingerprint(Path(place))[::2] == stored[::2]
+    except (OSError, InputError):
         return False
 
 
 def shared_name(path: str) -> str:
     """What the packed and unpacked copies of one file share, wherever they lie."""
-    return plain_name(path.rpartition("/")[2])
+    return plain_name(file_name(path))
 
 
 def read_pixels(store: Store, shard: int, info: FrameInfo, identity: str) -> tuple[str, NDArray[Any]]:
@@ -48,13 +58,15 @@ def read_pixels(store: Store, shard: int, info: FrameInfo, identity: str) -> tup
     faults = []
     for path in _places(store, shard, info.path):
         try:
-            for as_version_1 in (False, True):
-                image = read_image(path, info.hdu, info.plane, as_version_1=as_version_1)
-                if frame_id(info, image) == identity:
-                    return path, image
+            with fetch.on_disk(path) as file:
+                for as_version_1 in (False, True):
+                    image = read_image(file, info.hdu, info.plane, as_version_1=as_version_1)
+                    if frame_id(info, image) == identity:
+                        return path, image
             faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
         except InputError as error:
-            faults.append(f"its file is gone: {error} If it has moved, ingest it from its new place.")
+            fate = "is out of reach" if error.cause in (REFUSED, UNREACHABLE) else "is gone"
+            faults.append(f"its file {fate}: {error} If it has moved, ingest it from its new place.")
     raise InputError(faults[0], PIXELS_GONE)
 
 

@@ -5,6 +5,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from lfda_stream.core.urls import file_name
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.store.history import History, TryFiles, review
 from lfda_stream.store.originals import shared_name
@@ -28,9 +29,15 @@ def plan_files(store: Store, paths: set[str], template: ShardPlan, shard_size: i
             return history
 
 
+def one_shard(store: Store, paths: list[str], retries: set[str], template: ShardPlan) -> tuple[int, ShardPlan]:
+    """The next number, and a plan for it with these very files."""
+    earlier = store.shards()
+    return len(earlier), next(_shard_plans(store, earlier, paths, retries, template, len(paths)))
+
+
 def _neighbourhood(path: str) -> str:
     """What the five bands of an SDSS field share, and sorts the fields of a camera column in a row."""
-    name = parse_name(path.rpartition("/")[2])
+    name = parse_name(file_name(path))
     return f"{name.run:06d}{name.camcol}{name.field:04d}" if name else shared_name(path)
 
 

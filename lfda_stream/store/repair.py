@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import secrets
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import Params
-from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.downloads import Downloads
+from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import chunks, documents, originals
 from lfda_stream.store.building import build_shards
 from lfda_stream.store.documents import METADATA, Damaged
@@ -164,9 +166,9 @@ def _read_again(frame: StoredFrame) -> Frame | None:
     store, info = frame.group.store, frame.info
     path, _ = originals.read_pixels(store, frame.shard, info, frame.frame_id)
     options = ReadOptions(**store.plan(frame.shard).options | {"hdu": str(info.hdu)})
-    return next(
-        (again for again in read_frames(path, options, frame.group.mask_params) if again.info.plane == info.plane), None
-    )
+    with Downloads(tempfile.TemporaryDirectory, 1) as downloads:
+        frames = downloads.order(path, options).arrived().frames(frame.group.mask_params)
+        return next((again for again in frames if again.info.plane == info.plane), None)
 
 
 def _ingest_anew(store: Store, shard: int, jobs: int) -> None:

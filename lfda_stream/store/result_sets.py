@@ -76,6 +76,12 @@ class Found:
         self.detections += other.detections
         self.failures += other.failures
 
+    def of_frames(self, frame_ids: set[str]) -> "Found":
+        """The part that concerns some frames. Failures name a file, and so stay while any of these has failed."""
+        outcomes = [done for done in self.outcomes if done.frame_id in frame_ids]
+        failures = self.failures if any(done.outcome == "failed" for done in outcomes) else []
+        return Found(outcomes, [found for found in self.detections if found.frame_id in frame_ids], list(failures))
+
 
 @dataclass(frozen=True)
 class Step:
@@ -106,7 +112,7 @@ class Step:
         return found + (_unpack(self._part("rejected")) if rejected else [])
 
     def _part(self, name: str) -> Any:
-        if (document := _read_part(self.path, name)) is None:
+        if (document := read_part(self.path, name)) is None:
             raise Damaged(self.path.parents[2], self.path, "is unreadable")
         return document
 
@@ -144,6 +150,11 @@ class Results:
     def path(self) -> Path:
         """The folder of this set."""
         return self.store.path / "results" / self.name
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The arguments with which `detect_store` goes on with this set."""
+        return {"name": self.name, "method": self.method, "params": self.params}
 
     def checked(self) -> "Results":
         """This set as the store has it, if it does. A name that other settings have taken is refused."""
@@ -186,8 +197,11 @@ class Results:
 
     def step(self, shard: int, name: str, basis: str | None = None) -> Step | None:
         """A finished step, or None if it is still to do: also if it began from other settings, or another `basis`."""
-        path = self.step_path(shard, name)
-        summary = _read_part(path, "summary")
+        return self.step_at(self.step_path(shard, name), basis)
+
+    def step_at(self, path: Path, basis: str | None = None) -> Step | None:
+        """The same, from any file."""
+        summary = read_part(path, "summary")
         if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
             return None
         failures = [Failure(**failure) for failure in summary["failures"]]
@@ -204,6 +218,10 @@ class Results:
 
     def write_step(self, shard: int, name: str, basis: str, found: Found, revision: int = SEARCH_REVISION) -> None:
         """Record a step, at one stroke."""
+        self.write_to(self.step_path(shard, name), basis, found, revision)
+
+    def write_to(self, path: Path, basis: str, found: Found, revision: int = SEARCH_REVISION, **more: Any) -> None:
+        """The same in any file, with `more` documents."""
         trails = [detection for detection in found.detections if not detection.trail.rejected_by]
         kinds = [outcome.outcome for outcome in found.outcomes]
         summary: dict[str, Any] = {
@@ -223,10 +241,10 @@ class Results:
             "rejected": _pack(detection for detection in found.detections if detection.trail.rejected_by),
         }
         with (
-            atomic.replacing(self.step_path(shard, name), self.store.path) as scratch,
+            atomic.replacing(path, self.store.path) as scratch,
             zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
         ):
-            for part, document in parts.items():
+            for part, document in (parts | more).items():
                 archive.writestr(f"{part}.json", json.dumps(document, default=_plain))
 
     def step_path(self, shard: int, name: str) -> Path:
@@ -253,12 +271,12 @@ def step_files(folder: Path) -> list[Path]:
 
 def is_whole(step_file: Path) -> bool:
     """Whether every part of a step can be read."""
-    return all(_read_part(step_file, name) is not None for name in _PARTS)
+    return all(read_part(step_file, name) is not None for name in _PARTS)
 
 
 def settings_of(step_file: Path) -> tuple[str, dict[str, Any] | None]:
     """The digest of the settings that a step began from, and their copy, which format 1 did not keep."""
-    return (_read_part(step_file, "summary") or {}).get("settings", ""), _read_part(step_file, "settings")
+    return (read_part(step_file, "summary") or {}).get("settings", ""), read_part(step_file, "settings")
 
 
 def _is_ours(path: Path) -> bool:
@@ -270,7 +288,8 @@ def digest(value: Any) -> str:
     return hashlib.blake2b(json.dumps(value, sort_keys=True).encode(), digest_size=8).hexdigest()
 
 
-def _read_part(path: Path, name: str) -> Any:
+def read_part(path: Path, name: str) -> Any:
+    """One document of a step's file; None if it cannot be read."""
     try:
         with zipfile.ZipFile(path) as archive:
             return json.loads(archive.read(f"{name}.json"))

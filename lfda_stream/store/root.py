@@ -18,6 +18,7 @@ from lfda_stream.store.documents import METADATA, Damaged
 
 FORMAT: Final = 2
 PARTS: Final = ("plan", "shards", "results")
+WATCHED: Final = ".watch"  # where `watch` keeps the files that are not yet enough for a shard
 FORMAT_KEY: Final = "lfda_stream_format"
 _NUMBERED = re.compile(r"(\d{5}|[1-9]\d{5})(\.\w+\.zip)?", re.ASCII)  # a shard's plan, folder or results
 StrPath = str | os.PathLike[str]
@@ -224,6 +225,10 @@ class Store:
         if any(map(self.is_lost, absent)):
             return f"{which} lost or not ingested. Run `lfda-stream verify {quoted(self.path)} --repair`"
         return f"{which} not ingested. Run `lfda-stream ingest -o {quoted(self.path)}`"
+
+    def open_files(self) -> int:
+        """How many files `watch` has read and searched that are in no shard yet."""
+        return sum(1 for _ in self.path.glob(f"{WATCHED}/*/*/*.zip"))
 
     def staging(self, shard: int) -> contextlib.AbstractContextManager[Path]:
         """A private folder in which to build a shard."""

@@ -45,7 +45,7 @@ def stage_frame(frame: Frame, inbox: Path, codec: str) -> StagedFrame:
     """Compress a frame, and leave its pixels in a `ShardWriter`'s inbox."""
     shape, dtype, objects = frame.info.shape, frame.image.dtype, len(frame.objects)
     image_file = atomic.scratch_path(inbox, "image")
-    chunks.write_image(image_file, Grid.of_pixels(shape, dtype, codec), frame.image)
+    chunks.write_image(image_file, Grid.of_pixels(shape, dtype, codec), frame.image, frame.calibration)
     mask_chunks = list(Grid.of_pixels(shape, np.uint8).encode(frame.mask))
     object_chunks = list(objects_grid(objects).encode(frame.objects))
     identity = frame_id(frame.info, frame.image)
@@ -56,7 +56,7 @@ class ShardWriter:
     """Collects staged frames in the folder `stage`, and renames it into place when it is whole."""
 
     def __init__(self, store: Store, shard: int, plan: ShardPlan, stage: Path) -> None:
-        self._store, self._shard, self._plan, self._stage = store, shard, plan, stage
+        self.store, self._shard, self.plan, self._stage = store, shard, plan, stage
         self._groups: dict[str, _GroupWriter] = {}
         self.ids: list[str] = []
         self._times: list[float] = []
@@ -69,7 +69,7 @@ class ShardWriter:
         if name in self._groups and not self._groups[name].can_hold(frame.dtype):
             name += f"-{frame.dtype}"
         if name not in self._groups:
-            self._groups[name] = _GroupWriter(self._stage / name, self._plan)
+            self._groups[name] = _GroupWriter(self._stage / name, self.plan)
         self._groups[name].add(frame, position=len(self.ids))
         self.ids.append(frame.frame_id)
         self._times += [time for time in frame.info.window(0, frame.info.height - 1) if math.isfinite(time)]
@@ -77,23 +77,23 @@ class ShardWriter:
     def finish(self, summary: ShardSummary) -> None:
         """Write all that is left to write, and complete `summary`."""
         for group in self._groups.values():
-            self._store.write_attributes(group.path, group.finish())
+            self.store.write_attributes(group.path, group.finish())
         content = json.dumps([self.ids, summary.masks, [group.objects for group in self._groups.values()]])
         summary.stamp = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
         summary.has_spare = True
-        self._store.write_attributes(self._stage, vars(summary))
-        self._plan = dataclasses.replace(self._plan, stamp=summary.stamp)
-        write_spare(self._stage, documents.encode(vars(self._plan)))
+        self.store.write_attributes(self._stage, vars(summary))
+        self.plan = dataclasses.replace(self.plan, stamp=summary.stamp)
+        write_spare(self._stage, documents.encode(vars(self.plan)))
         for unused in self.inbox.iterdir():  # this also fails if the stage was swept away and zarr made it anew
             unused.unlink()
         self.inbox.rmdir()
 
     def publish(self) -> None:
         """Put the finished shard in its place. If another writer was first, its shard stands."""
-        if atomic.publish(self._stage, self._store.shard_path(self._shard)):
-            self._store.replace_plan(self._shard, self._plan)
+        if atomic.publish(self._stage, self.store.shard_path(self._shard)):
+            self.store.replace_plan(self._shard, self.plan)
 
 
 class _GroupWriter:
@@ -147,6 +147,7 @@ class _GroupWriter:
             if frame.dtype != grid.dtype.name:
                 path = image_path(self.path, index)
                 image = chunks.read_image(path, Grid.of_pixels(grid.shape, frame.dtype, self._plan.codec))
+                path.unlink()  # it may be a link to the open shard's
                 chunks.write_image(path, grid, image)
 
     def _declare(
@@ -174,6 +175,10 @@ class _GroupWriter:
 
 def _codecs(grid: Grid) -> dict[str, Any]:
     """What `Grid.encode` does, in Zarr's words."""
+    if grid.codec == "compact":
+        from lfda_stream.store.compact_zarr import CompactCodec
+
+        return {"serializer": CompactCodec(), "compressors": [_CHECKSUM]}
     if grid.codec == "pcodec":
         return {"serializer": {"name": "numcodecs.pcodec", "configuration": {}}, "compressors": [_CHECKSUM]}
     blosc = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle"}

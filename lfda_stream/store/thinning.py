@@ -1,12 +1,14 @@
 """Dropping the pixels of stored frames, but only those that can be had again."""
 
 import contextlib
-import functools
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.urls import is_url
+from lfda_stream.remote import fetch
 from lfda_stream.store import documents, originals
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.root import Store
@@ -31,13 +33,12 @@ def reasons_not_to_be_had(store: Store, shard: int, frames: Sequence[StoredFrame
     summary = store.summary(shard)
     fingerprints = dict(zip(store.plan(shard).paths, summary.files if summary else [], strict=False))
 
-    @functools.cache
-    def is_unchanged(path: str) -> bool:
-        return originals.is_unchanged(Path(path), fingerprints.get(path, []))
-
+    paths = list({frame.info.path for frame in frames})
+    verdicts = fetch.together(lambda path: originals.is_unchanged(path, fingerprints.get(path, [])), paths)
+    unchanged = set(itertools.compress(paths, verdicts))
     # Unpacking a file takes a hundred times as long as its checksum, so that is the second resort.
-    lost = (frame for frame in frames if not is_unchanged(frame.info.path) and not _can_reread(frame))
-    return {frame.frame_id: _fate(Path(frame.info.path)) for frame in lost}
+    lost = (frame for frame in frames if frame.info.path not in unchanged and not _can_reread(frame))
+    return {frame.frame_id: _fate(frame.info.path) for frame in lost}
 
 
 def _can_reread(frame: StoredFrame) -> bool:
@@ -48,10 +49,12 @@ def _can_reread(frame: StoredFrame) -> bool:
     return True
 
 
-def _fate(path: Path) -> str:
+def _fate(place: str) -> str:
+    if is_url(place):
+        return "is not given by its server as it was"
     try:
-        if path.is_file():
-            path.open("rb").close()
+        if Path(place).is_file():
+            Path(place).open("rb").close()
             return "has changed"
     except OSError:
         return "cannot be read"

@@ -43,6 +43,8 @@ def with_flags(path, values, name="DQ", **cards):
         ("DQMASK", {"INSTRUME": "DECam"}, [1], [3, 5, 7, 8]),
         ("DQ", {"TELESCOP": "HST", "INSTRUME": "ACS"}, [4, 16, 128], [256, 2048, 4096, 8192, 16384]),
         ("DQ", {"TELESCOP": "HST", "INSTRUME": "WFPC2"}, [2, 512], [8, 4096]),
+        ("DQ", {"TELESCOP": "HST", "INSTRUME": "NICMOS"}, [16, 32, 128], [2, 64, 512, 1024]),
+        ("DQ", {"TELESCOP": "HST", "INSTRUME": "STIS"}, [4, 8, 16], [256, 8192]),
         ("DQ", {"TELESCOP": "JWST"}, [1, 513, 1025 + 4], [4, 3, 17]),
         ("BPM", {}, [1], [2, 8]),
     ],

@@ -6,6 +6,7 @@ import pytest
 
 from lfda_stream.simulate import Place, Run, Scan, Sky, write_frame
 from tests.commands import lfda, rows, tables
+from tests.servers import serving
 
 # Bright enough in r for a blind search, and too faint for one in the noisier z band.
 RUN = (
@@ -88,3 +89,21 @@ def test_a_stretch_of_sky_that_is_lit_on_two_nights_is_fixed_and_of_no_kind(tmp_
     lfda("detect", tmp_path / "sky.zarr")
     trails = rows("trails", tmp_path / "sky.zarr")
     assert [("fixed" in row["flags"], row["kind"]) for row in trails] == [(True, "unknown")] * 2
+
+
+def test_following_a_trail_across_the_camera_is_two_commands(archive, tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    [first] = archive.glob("frame-r-*-3-0020.fits")
+    store, listing = tmp_path / "store", tmp_path / "more.txt"
+    with serving(archive) as server:
+        lfda("ingest", f"{server.url}/{first.name}", "-o", store)
+        lfda("detect", store)
+        lfda("crossed", store, "-o", listing)
+        wanted = [row["source"] for row in rows("crossed", store)]
+        assert listing.read_text().split("\n")[1:-1] == [f"{server.url}/{name[:-4]}" for name in wanted]
+        lfda("ingest", f"@{listing}", "-o", store, status=1)  # most of them were not simulated
+    assert {place(row) for row in rows("frames", store)} == {*BRIGHT, FAINT}
+    lfda("crossed", store, "--list", listing, "--root", "https://a:b@sdss.test/root/")
+    assert listing.read_text().split("\n")[1].startswith("https://sdss.test/root/frames/301/")
+    listing.write_text("my own list")
+    assert "would be lost" in lfda("crossed", store, "--list", listing, status=2).stderr

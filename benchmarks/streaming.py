@@ -1,0 +1,113 @@
+"""Time an ingest through a slow server on loopback against one from disk, and `watch` over a long night.
+
+python -m benchmarks.streaming url FOLDER       real SDSS frames, flat and in a tree, with 200 ms before each answer
+python -m benchmarks.streaming watch FOLDER     the delay of each of those frames' rows
+python -m benchmarks.streaming night            1,000 small frames, one at a time
+"""
+
+import argparse
+import contextlib
+import shutil
+import signal
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.speed import COMMAND, run
+from lfda_stream.instruments.sdss import parse_name
+from lfda_stream.simulate import Place, write_frame
+from tests.commands import small_sky
+from tests.servers import serving
+
+
+def as_tree(folder, root):
+    for path in folder.glob("*.fits*"):
+        name = parse_name(path.name.replace("photoObj", "frame-r"))
+        place = root / ("frames/301" if path.name.startswith("frame") else "301") / str(name.run) / str(name.camcol)
+        place.mkdir(parents=True, exist_ok=True)
+        (place / path.name).symlink_to(path.resolve())
+    return root
+
+
+def time_urls(folder, scratch):
+    def seconds(source):
+        shutil.rmtree(scratch / "store", ignore_errors=True)
+        return run("ingest", source, "-o", scratch / "store").wall_s
+
+    seconds(folder)
+    for layout, root in (("flat", folder), ("tree", as_tree(folder, scratch / "tree"))):
+        with serving(root) as server:
+            server.delay_s = 0.2
+            disk, web = (min(seconds(source) for _ in range(2)) for source in (root, server.url))
+        print(f"{layout}: {disk:.1f} s from disk, {web:.1f} s through the server, {web / disk:.2f} times")
+
+
+@contextlib.contextmanager
+def watching(scratch):
+    (scratch / "night").mkdir()
+    words = [*COMMAND, "watch", scratch / "night", "-o", scratch / "store", "--table", scratch / "trails.csv"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if "Watching" in line)
+        try:
+            yield process
+        finally:
+            process.send_signal(signal.SIGTERM)
+            process.communicate()
+
+
+def delay_of(frame, scratch):
+    """From a frame's arrival until the table has its row."""
+    shutil.copy(frame, scratch / "night")
+    start = time.perf_counter()
+    while frame.name not in (scratch / "trails.csv").read_text():
+        time.sleep(0.01)
+    return time.perf_counter() - start
+
+
+def time_real_frames(folder, scratch):
+    from astropy.io import fits
+
+    from lfda_stream.scene.scene import Scene
+    from lfda_stream.simulate import Sky
+
+    delays = []
+    with watching(scratch):
+        for number, path in enumerate(sorted(folder.glob("frame-*"))):
+            image, name = fits.getdata(path).astype("f4"), parse_name(path.name)
+            sky = Sky.of(image, noise=Scene(image).noise).with_trail((0, 20 * number), (2047, 1400), peak=20)
+            delays.append(delay_of(write_frame(scratch, sky.image, Place(name.band, 1, 20 * number)), scratch))
+    print(
+        f"first {delays[0]:.2f} s; then median {statistics.median(delays[1:]):.2f} s, at most {max(delays[1:]):.2f} s"
+    )
+
+
+def time_night(scratch, count=1000, stretch=200):
+    delays = []
+    with watching(scratch) as process:
+        for number in range(count):
+            sky = small_sky(number).with_trail((0, 10 + number % 97), (511, 115 - number % 89), peak=50)
+            delays.append(delay_of(write_frame(scratch, sky.image, Place("r", 1, 9 * number), compress=False), scratch))
+            if len(delays) % stretch == 0:
+                pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
+                print(
+                    f"to {len(delays)}: {statistics.mean(delays[-stretch:]):.2f} s a frame, {pages * 4096 / 1e6:.0f} MB"
+                )
+    print(f"{sum(path.is_file() for path in (scratch / 'store').rglob('*')) / count:.2f} files a frame")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("what", choices=["url", "watch", "night"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if args.what == "night":
+            time_night(Path(scratch))
+        else:
+            (time_urls if args.what == "url" else time_real_frames)(args.folder, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The trails so far: those of the store's shards, and those of the shard that is still open."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from lfda_stream.core.failures import Failure
+from lfda_stream.core.workers import no_progress
+from lfda_stream.detect import detect_store
+from lfda_stream.events.detection import Detection
+from lfda_stream.results.following import follow, pending_leads
+from lfda_stream.results.gather import Gathered, gather
+from lfda_stream.results.same_pixels import MOST_WITNESSES, weigh_among
+from lfda_stream.results.store_tables import write_trail_table
+from lfda_stream.store.result_sets import Found, Results
+
+_REST = 4  # after a table is written, for so many times as long, so that it does not hold up a backlog
+
+
+class LiveTable:
+    """Tells of each trail once, and keeps a file of them current."""
+
+    def __init__(
+        self, results: Results, path: Path | None, tell: Callable[[Detection], object], fail: Callable[[Failure], None]
+    ) -> None:
+        self._results, self._path, self._tell, self._fail = results, path, tell, fail
+        self._gathered = gather(results, linked=False)
+        self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
+        self._recent = deque[Found](maxlen=MOST_WITNESSES)
+        self._background = ThreadPoolExecutor(1)
+        self._settling = deque[tuple[Future[Gathered], list[str]]]()
+        self._is_stale, self._not_before = True, 0.0
+
+    def add(self, found: Found, *, is_news: bool = True) -> None:
+        """Take in what was found in one file."""
+        self._recent.append(found)
+        trails = [each for each in found.detections if not each.trail.rejected_by]
+        for each in self._standing(trails) if is_news else ():
+            self._tell(each)
+        self._open |= {each.trail_id: each for each in trails}
+        self._is_stale |= bool(trails)
+
+    def settle(self, shard: int, keep: str) -> None:
+        """Follow the trails through a shard that has just been closed, while the next frames are searched."""
+        self._settling.append((self._background.submit(self._settled, shard, keep), list(self._open)))
+
+    def refresh(self) -> None:
+        """Write the file if it lacks something."""
+        while self._settling and self._settling[0][0].done():
+            self._take_settled()
+        if self._is_stale and (started := time.monotonic()) >= self._not_before:
+            self._write()
+            self._not_before = time.monotonic() + _REST * (time.monotonic() - started)
+
+    def finish(self) -> None:
+        """Wait for the following, and write the file a last time."""
+        while self._settling:
+            self._take_settled()
+        self._background.shutdown()
+        self._write()
+
+    def _settled(self, shard: int, keep: str) -> Gathered:
+        results = self._results
+        searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
+        for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
+            self._fail(failure)
+        return gather(results, linked=False)
+
+    def _take_settled(self) -> None:
+        settled, trail_ids = self._settling.popleft()
+        known = {each.trail_id for each in self._gathered.trails} | self._open.keys()
+        self._gathered, self._is_stale = settled.result(), True
+        for trail_id in trail_ids:
+            self._open.pop(trail_id, None)
+        for each in self._gathered.trails:
+            if each.trail_id not in known:
+                self._tell(each)
+
+    def _standing(self, trails: list[Detection]) -> list[Detection]:
+        """Those that the camera's recent frames do not show on the same pixels."""
+        if trails and self._results.method != "paper":
+            trails = weigh_among(trails, self._recent, self._results.params.faint.min_confidence)
+        return [each for each in trails if not each.trail.rejected_by]
+
+    def _write(self) -> None:
+        if self._path:
+            write_trail_table(self._path, self._gathered.linked_with(self._standing(list(self._open.values()))))
+        self._is_stale = False

@@ -1,0 +1,299 @@
+"""The kernels that unpack one block of a bz2 stream. Each refuses what it is not sure of, and then libbz2 decides.
+
+libbz2 spends most of its time waiting on memory, as it follows one chain of 900,000 random links. Here the chain is cut
+into stretches, and many are followed at once. numba checks no bounds, so every count and index is checked here.
+"""
+
+from typing import Any, Final
+
+import numpy as np
+from numba import int64, njit, uint32
+
+from lfda_stream.core.arrays import Vector
+
+REFUSED: Final = -1
+LARGEST_BLOCK: Final = 900_000
+SPARE_WORDS: Final = 4  # of zeros after the input, since bits are taken before their end is noticed
+LANES: Final = 16
+LANE_BYTES: Final = LARGEST_BLOCK + 64  # one stretch may be the whole chain
+_STRETCH = 1024  # a row in so many starts one
+_MOST_TABLES, _MOST_SYMBOLS, _LONGEST_CODE, _MOST_SELECTORS, _GROUP = 6, 258, 20, 18002, 50
+_QUICK_BITS = 10
+_RUN_START = 4  # equal bytes, which a count of more follows
+_CRC_POLYNOMIAL = 0x04C11DB7
+_signed: Any = np.int64
+_unsigned: Any = np.uint64  # as an index, it spares numba the test for a negative one
+
+
+@njit(int64(uint32[::1], int64, int64), cache=True, nogil=True)  # one form, and not one for each constant
+def _peek(words: Vector, bit: int, count: int) -> int:
+    """Up to 32 bits of the big-endian words."""
+    index = _unsigned(bit >> 5)
+    pair = _unsigned(words[index]) << _unsigned(32) | _unsigned(words[index + _unsigned(1)])
+    return _signed(pair << _unsigned(bit & 31) >> _unsigned(64 - count))
+
+
+@njit(cache=True, nogil=True)
+def read_block(words: Vector, bit: int, end: int, rows: Vector) -> tuple[int, int, int]:
+    """Undo the Huffman and move-to-front coding into `rows`, which has room for the largest block allowed.
+
+    `bit` is the place after the block's checksum. Gives the place after the block, its size and its first row.
+    """
+    used = np.empty(256, np.uint8)
+    if bit + 41 > end or _peek(words, bit, 1):  # the first bit asks for a scrambling that ended in 1999
+        return REFUSED, 0, 0
+    origin = _peek(words, bit + 1, 24)
+    bit, count = _read_used_bytes(words, bit + 25, end, used)
+    if not count or bit + 18 > end:
+        return REFUSED, 0, 0
+    tables, groups = _peek(words, bit, 3), _peek(words, bit + 3, 15)
+    if not (2 <= tables <= _MOST_TABLES and 1 <= groups <= _MOST_SELECTORS):
+        return REFUSED, 0, 0
+    selectors, lengths = np.empty(groups, np.uint8), np.empty((tables, count + 2), np.uint8)
+    bit = _read_selectors(words, bit + 18, end, tables, selectors)
+    if bit != REFUSED:
+        bit = _read_lengths(words, bit, end, lengths)
+    if bit == REFUSED:
+        return REFUSED, 0, 0
+    bit, size = _read_symbols(words, bit, end, selectors, lengths, used.view(np.uint64), rows)
+    return (bit, size, origin) if bit != REFUSED and origin < size else (REFUSED, 0, 0)
+
+
+@njit(cache=True, nogil=True)
+def _read_used_bytes(words: Vector, bit: int, end: int, used: Vector) -> tuple[int, int]:
+    sixteens, bit, count = _peek(words, bit, 16), bit + 16, 0
+    for high in range(16):
+        if sixteens >> (15 - high) & 1:
+            if bit + 16 > end:
+                return bit, 0
+            for low in range(16):
+                if _peek(words, bit + low, 1):
+                    used[count] = 16 * high + low
+                    count += 1
+            bit += 16
+    return bit, count
+
+
+@njit(cache=True, nogil=True)
+def _read_selectors(words: Vector, bit: int, end: int, tables: int, selectors: Vector) -> int:
+    """Which table each group of symbols has: in unary, and moved to the front."""
+    recent = np.empty(tables, np.int64)
+    for table in range(tables):
+        recent[table] = table
+    for group in range(selectors.size):
+        rank = 0
+        while rank < tables and _peek(words, bit + rank, 1):
+            rank += 1
+        bit += rank + 1
+        if rank == tables or bit > end:
+            return REFUSED
+        selectors[group] = recent[rank]
+        for place in range(rank, 0, -1):
+            recent[place] = recent[place - 1]
+        recent[0] = selectors[group]
+    return bit
+
+
+@njit(cache=True, nogil=True)
+def _read_lengths(words: Vector, bit: int, end: int, lengths: Vector) -> int:
+    """The length of each symbol's code, as steps up and down from the one before."""
+    for table in range(lengths.shape[0]):
+        length, bit = _peek(words, bit, 5), bit + 5
+        for symbol in range(lengths.shape[1]):
+            while bit < end and 1 <= length <= _LONGEST_CODE and _peek(words, bit, 1):
+                length, bit = length + 1 - 2 * _peek(words, bit + 1, 1), bit + 2
+            if bit >= end or not 1 <= length <= _LONGEST_CODE:
+                return REFUSED
+            lengths[table, symbol], bit = length, bit + 1
+    return bit
+
+
+@njit(cache=True, nogil=True)
+def _make_code(lengths: Vector, quick: Vector, limits: Vector, offsets: Vector, symbols: Vector) -> bool:
+    """Fill the tables of a canonical Huffman code. False unless every string of bits starts with exactly one code."""
+    code, rank = 0, 0
+    for length in range(1, _LONGEST_CODE + 1):
+        offsets[length] = rank - code
+        for symbol in range(lengths.size):
+            if lengths[symbol] == length:
+                if code >> length:
+                    return False
+                spare = _QUICK_BITS - length
+                for rest in range(1 << spare if spare >= 0 else 0):
+                    quick[code << spare | rest] = symbol << 5 | length
+                symbols[rank], rank, code = symbol, rank + 1, code + 1
+        limits[length], code = code << (_LONGEST_CODE - length), code << 1
+    return bool(limits[_LONGEST_CODE] == 1 << _LONGEST_CODE)
+
+
+@njit(cache=True, nogil=True)
+def _read_symbols(
+    words: Vector, bit: int, end: int, selectors: Vector, lengths: Vector, recent: Vector, rows: Vector
+) -> tuple[int, int]:
+    """Symbols 0 and 1 are the digits of a run of the last byte, the last one ends the block, and the rest are ranks."""
+    tables, last_symbol = lengths.shape[0], lengths.shape[1] - 1
+    quick, symbols = np.zeros((tables, 1 << _QUICK_BITS), np.int32), np.zeros((tables, _MOST_SYMBOLS), np.int32)
+    limits, offsets = np.zeros((tables, _LONGEST_CODE + 1), np.int32), np.zeros((tables, _LONGEST_CODE + 1), np.int32)
+    is_sound = np.empty(tables, np.int64)
+    for table in range(tables):
+        is_sound[table] = _make_code(lengths[table], quick[table], limits[table], offsets[table], symbols[table])
+    size, digit = 0, 1
+    for table in selectors:
+        if not is_sound[table]:
+            break
+        for _ in range(_GROUP):
+            bits = _peek(words, bit, _LONGEST_CODE)
+            entry = _signed(quick[table, _unsigned(bits >> (_LONGEST_CODE - _QUICK_BITS))])
+            symbol, length = entry >> 5, entry & 31
+            if not entry:
+                length = _QUICK_BITS + 1
+                while bits >= limits[table, length]:
+                    length += 1
+                symbol = _signed(symbols[table, (bits >> (_LONGEST_CODE - length)) + offsets[table, length]])
+            bit += length
+            run = digit << symbol if symbol < 2 else 1
+            if bit > end or symbol == last_symbol:
+                return (bit if bit <= end else REFUSED), size
+            if size + run > rows.size:
+                return REFUSED, 0
+            if symbol < 2:
+                byte = recent[0] & _unsigned(255)
+                for row in range(size, size + run):
+                    rows[_unsigned(row)] = byte
+                digit *= 2
+            else:
+                rows[_unsigned(size)], digit = _move_to_front(recent, symbol - 1), 1
+            size += run
+    return REFUSED, 0
+
+
+@njit(cache=True, nogil=True)
+def _move_to_front(recent: Vector, rank: int) -> int:
+    """The list of bytes lies in little-endian words, so that eight move at once."""
+    last, shift, eight, top = _unsigned(rank >> 3), _unsigned(8 * (rank & 7)), _unsigned(8), _unsigned(56)
+    word = recent[last]
+    carried = byte = word >> shift & _unsigned(255)
+    for index in range(last):
+        recent[index], carried = recent[index] << eight | carried, recent[index] >> top
+    moving = ~_unsigned(0) >> (top - shift)
+    recent[last] = (word << eight | carried) & moving | word & ~moving
+    return byte
+
+
+@njit(cache=True, nogil=True)
+def unsort(rows: Vector, origin: int, lanes: Vector, text: Vector) -> None:
+    """Undo the Burrows-Wheeler transform into `text`, which is as long as `rows`. `lanes` is room to work in."""
+    _link(rows)
+    first = _signed(rows[origin] >> 8)
+    starts, ends, following = _follow_stretches(rows, first % _STRETCH, lanes)
+    done, stretch = 0, first // _STRETCH
+    while done < text.size:  # the chain of a periodic text is a short circle, which is gone round several times
+        count = min(ends[stretch] - starts[stretch], text.size - done)
+        source, target = lanes[starts[stretch] :], text[done:]
+        for index in range(count):
+            target[index] = source[index]
+        done, stretch = done + count, following[stretch]
+
+
+@njit(cache=True, nogil=True)
+def _link(rows: Vector) -> None:
+    """Give each row, above its byte, the number of the next. They are a permutation, whatever the bytes are."""
+    counts = np.zeros((4, 256), np.int32)  # one count would wait for itself in a run
+    for row in range(rows.size):
+        counts[row & 3, rows[row]] += 1
+    places = np.empty(256, np.int64)
+    places[0] = 0
+    for byte in range(255):
+        places[byte + 1] = places[byte] + counts[0, byte] + counts[1, byte] + counts[2, byte] + counts[3, byte]
+    for row in range(rows.size):
+        byte = _signed(rows[row]) & 255
+        rows[_unsigned(places[byte])] |= np.uint32(row << 8)
+        places[byte] += 1
+
+
+@njit(cache=True, nogil=True)
+def _follow_stretches(rows: Vector, phase: int, lanes: Vector) -> tuple[Vector, Vector, Vector]:
+    """Where in `lanes` each stretch's bytes start and end, and which stretch follows it. No row is in two."""
+    count = (rows.size - phase + _STRETCH - 1) // _STRETCH
+    starts, ends, following = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    begun = busy = min(LANES, count)
+    stretches, at, places = np.empty(busy, np.int64), np.empty(busy, np.int64), np.empty(busy, np.int64)
+    for lane in range(busy):
+        stretches[lane], at[lane] = lane, lane * _STRETCH + phase
+        starts[lane] = places[lane] = lane * LANE_BYTES
+    step = 0
+    while busy:
+        for lane in range(busy):
+            entry = rows[_unsigned(at[lane])]
+            lanes[_unsigned(places[lane] + step)], at[lane] = entry, entry >> 8
+        step += 1
+        for lane in range(busy - 1, -1, -1):
+            if at[lane] & (_STRETCH - 1) == phase:
+                ends[stretches[lane]], following[stretches[lane]] = places[lane] + step, at[lane] // _STRETCH
+                if begun < count:
+                    stretches[lane], at[lane], starts[begun] = begun, begun * _STRETCH + phase, places[lane] + step
+                    begun += 1
+                else:
+                    busy -= 1
+                    stretches[lane], at[lane], places[lane] = stretches[busy], at[busy], places[busy]
+    return starts, ends, following
+
+
+@njit(cache=True, nogil=True)
+def expand_runs(text: Vector, result: Vector) -> int:
+    """Undo the first coding of runs. Gives the size, which is over that of `result` if it did not fit."""
+    size, place = 0, 0
+    while place < text.size:
+        last = _next_run(text, place)
+        if last == text.size - 1:
+            return REFUSED  # its count is missing
+        plain = min(last + 1, text.size) - place
+        more = _signed(text[last + 1]) if last < text.size else 0
+        if size + plain + more <= result.size:
+            source, target = text[place:], result[size:]
+            for index in range(plain):
+                target[index] = source[index]
+            for index in range(more):
+                target[plain + index] = source[plain - 1]
+        size, place = size + plain + more, last + 2
+    return size
+
+
+@njit(cache=True, nogil=True)
+def _next_run(text: Vector, place: int) -> int:
+    """The place of the last of the next four equal bytes; the text's size if there are none."""
+    for last in range(_unsigned(place + _RUN_START - 1), _unsigned(text.size)):
+        byte = text[last]
+        one, two, three = text[last - _unsigned(1)], text[last - _unsigned(2)], text[last - _unsigned(3)]
+        if not (byte ^ one) | (byte ^ two) | (byte ^ three):
+            return _signed(last)
+    return text.size
+
+
+def _crc_tables() -> Vector:
+    """Row n gives what a byte adds to the checksum from n bytes before the end."""
+    tables = np.empty((8, 256), np.uint32)
+    value = np.arange(256, dtype=np.uint32) << 24
+    for table in tables:
+        for _ in range(8):
+            value = value << 1 ^ (value >> 31) * np.uint32(_CRC_POLYNOMIAL)
+        table[:] = value
+    return tables
+
+
+_CRC: Final = _crc_tables()
+
+
+@njit(cache=True, nogil=True)
+def checksum(data: Vector) -> int:
+    """bz2's CRC-32, eight bytes at a time."""
+    crc, whole = np.uint32(0xFFFFFFFF), data.size // 8 * 8
+    for start in range(0, whole, 8):
+        ahead = np.uint32(0)
+        for index in range(4):
+            ahead ^= _CRC[7 - index, np.uint8(data[_unsigned(start + index)] ^ crc >> (24 - 8 * index))]
+            ahead ^= _CRC[3 - index, data[_unsigned(start + 4 + index)]]
+        crc = np.uint32(ahead)
+    for index in range(whole, data.size):
+        crc = np.uint32(crc << 8) ^ _CRC[0, np.uint8(crc >> 24 ^ data[index])]
+    return _signed(crc) ^ 0xFFFFFFFF
