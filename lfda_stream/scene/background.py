@@ -70,6 +70,8 @@ def shrink(image: Image, factor: int) -> Image:
     overhang = [-size % factor for size in image.shape]
     if any(overhang):
         image = cv2.copyMakeBorder(image, 0, overhang[0], 0, overhang[1], cv2.BORDER_CONSTANT, value=0)
+    while factor > 2 and factor % 2 == 0:  # OpenCV halves several times faster than it does anything else
+        image, factor = shrink(image, 2), factor // 2
     return cv2.resize(image, (image.shape[1] // factor, image.shape[0] // factor), interpolation=cv2.INTER_AREA)
 
 

@@ -18,6 +18,7 @@ MIN_SNR = 2.8  # of one point; it takes a row of them to make a piece
 _NOISE_CELL = 24  # bins
 _WHITE_NOISE = 0.155  # of a second difference, after the smoothing, for bins of unit noise
 _WEAKER_NOISE = 0.59  # what is left of that in the weaker curvature
+_MIXED = 0.29  # a quarter, and more for the longer reach of a diagonal difference, which blurs it
 _MAX_TURN = math.radians(25)  # between neighbouring points of one crest
 _MIN_POINTS = 5
 
@@ -46,7 +47,7 @@ def _curvatures(image: Image, x: int, y: int) -> tuple[float, float, float]:
     """The mean of the two principal curvatures, and half their difference as a vector at twice the angle."""
     xx = image[y, x - 1] + image[y, x + 1] - 2 * image[y, x]
     yy = image[y - 1, x] + image[y + 1, x] - 2 * image[y, x]
-    xy = (image[y + 1, x + 1] + image[y - 1, x - 1] - image[y + 1, x - 1] - image[y - 1, x + 1]) * 0.29
+    xy = (image[y + 1, x + 1] + image[y - 1, x - 1] - image[y + 1, x - 1] - image[y - 1, x + 1]) * _MIXED
     return (xx + yy) / 2, (xx - yy) / 2, xy
 
 
@@ -66,17 +67,15 @@ def _crest_points(image: Image, valid: Flags, noise: Image) -> tuple[Flags, Vect
     """Which bins are on a crest; and, in their order, where it is within each, and its S/N."""
     height, width = image.shape
     normals = np.zeros((height, width), np.complex64)
-    found = []
+    found, strengths = [], np.empty(width, np.float32)
     for y in range(1, height - 1):
+        _ridge_curvatures(image, y, strengths)
         for x in range(1, width - 1):
-            sigma = noise[y // _NOISE_CELL, x // _NOISE_CELL]
-            mean, cos, sin = _curvatures(image, x, y)
-            if mean > -0.25 * MIN_SNR * sigma or not valid[y, x]:
+            across, sigma = strengths[x], noise[y // _NOISE_CELL, np.uint32(x) // np.uint32(_NOISE_CELL)]
+            if across < MIN_SNR * sigma or not valid[y, x]:
                 continue
+            _, cos, sin = _curvatures(image, x, y)
             spread = math.sqrt(cos * cos + sin * sin)
-            across, along = spread - mean, abs(mean + spread)
-            if across < MIN_SNR * sigma or along > 0.5 * across:
-                continue
             normal = np.sqrt(complex(-cos, -sin) / spread)
             slope = (image[y, x + 1] - image[y, x - 1]) * normal.real + (
                 image[y + 1, x] - image[y - 1, x]
@@ -92,6 +91,19 @@ def _crest_points(image: Image, valid: Flags, noise: Image) -> tuple[Flags, Vect
             on_crest[y, x], points[count], snr[count] = True, point, strength
             count += 1
     return on_crest, points[:count], snr[:count]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _ridge_curvatures(image: Image, y: int, result: Vector) -> None:
+    """The curvature across the ridge in each bin of a row; 0 where it is no ridge. The loop is vectorised."""
+    above, row, below = image[y - 1], image[y], image[y + 1]
+    for x in range(row.size - 2):
+        xx, yy = row[x] + row[x + 2] - row[x + 1] - row[x + 1], above[x + 1] + below[x + 1] - row[x + 1] - row[x + 1]
+        sin = (below[x + 2] + above[x] - below[x] - above[x + 2]) * np.float32(_MIXED)
+        mean, cos = (xx + yy) * np.float32(0.5), (xx - yy) * np.float32(0.5)
+        spread = np.sqrt(cos * cos + sin * sin)
+        across, along = spread - mean, abs(mean + spread)
+        result[x + 1] = across if along + along <= across else np.float32(0)
 
 
 @njit(cache=True, inline="always")
