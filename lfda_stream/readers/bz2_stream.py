@@ -72,7 +72,8 @@ class Bz2Stream(io.BufferedIOBase):
             except NotAccepted:
                 self._file.seek(0)
                 self._library = bz2.BZ2File(self._file)
-                self._library.seek(self._place)
+                if self._library.seek(self._place) < self._place:
+                    raise OSError("Invalid data stream") from None
         piece, self._rest = self._rest[:most], self._rest[most:]
         self._place += piece.size
         return piece
@@ -84,16 +85,24 @@ def blocks(file: BinaryIO) -> Iterator[NDArray[np.uint8]]:
     while True:
         mark, level, combined = bits.take(24), bits.take(8) - ord("0"), 0
         _demand(mark == _STREAM_MARK and 1 <= level <= 9)
-        while (mark := bits.take(48)) == _BLOCK_MARK:
+        has_block = _has_block(bits, combined)
+        while has_block:
             stated = bits.take(32)
             block = unpacker.unpack(bits, level * LARGEST_BLOCK // 9)
             _demand(bz2_blocks.checksum(block) == stated)
             combined = (combined << 1 & 0xFFFFFFFF | combined >> 31) ^ stated
+            has_block = _has_block(bits, combined)  # first, since the library drops a short last stream that ends badly
             yield block
-        _demand(mark == _END_MARK and bits.take(32) == combined)
         bits.take(-bits.place % 8)
         if bits.is_at_end():
             return
+
+
+def _has_block(bits: "_Bits", combined: int) -> bool:
+    """Whether another block follows, rather than the stream's end with the checksum of all its blocks."""
+    mark = bits.take(48)
+    _demand(mark == _BLOCK_MARK or (mark == _END_MARK and bits.take(32) == combined))
+    return mark == _BLOCK_MARK
 
 
 class _Bits:

@@ -54,6 +54,11 @@ def test_it_seeks_and_reads_as_the_library_does(steps, with_junk):
         )
 
 
+def test_a_last_stream_that_ends_badly_gives_nothing_as_in_the_library():
+    packed = bz2.compress(b"first") + bz2.compress(b"second")[:-3] + b"bad"
+    assert Bz2Stream(io.BytesIO(packed)).read() == bz2.decompress(packed) == b"first"
+
+
 def test_mutations_with_bounds_checks_on(request):
     done = run([sys.executable, request.path.with_name("fuzz_bz2.py"), 3000])
     assert done.returncode == 0, done.stderr
