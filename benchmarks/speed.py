@@ -22,6 +22,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "lfda_stream"]
+CALL = f"import runpy, sys, pathlib; runpy.run_path({__file__!r})[sys.argv[1]](pathlib.Path(sys.argv[2]))"
+CODECS = ("zstd", "pcodec", "compact")
 
 
 @dataclass
@@ -122,6 +124,21 @@ def pipeline(inputs: list[Path], store: Path, jobs: int) -> dict[str, Cost]:
     return costs | {method: run("detect", store, "--method", method, "-j", jobs) for method in ("paper", "full")}
 
 
+def write_mosaic(path: Path) -> None:
+    from astropy.io import fits
+
+    from lfda_stream.simulate import Sky
+
+    image = Sky((4096, 2048)).with_stars().with_galaxies().image
+    fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(image + number) for number in range(30))]).writeto(path)
+
+
+def mosaic_gain(scratch: Path) -> float:
+    run("write_mosaic", scratch / "mosaic.fits", command=[sys.executable, "-c", CALL])
+    one, two = (run("ingest", scratch / "mosaic.fits", "-o", scratch / f"mosaic{jobs}", "-j", jobs) for jobs in (1, 2))
+    return one.wall_s / two.wall_s
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, help="frame-*.fits.bz2, with any photoObj files beside them")
@@ -132,14 +149,11 @@ def main() -> None:
         scratch = Path(name)
         if not args.folder:
             # In a process of its own: a child's peak memory counts its parent's at the start.
-            run(scratch / "simulated", command=[sys.executable, "-c", SIMULATE])
+            run("simulate", scratch / "simulated", command=[sys.executable, "-c", CALL])
         frames = sorted((args.folder or scratch / "simulated").glob("frame-*.fits.bz2"))
         if not frames:
             sys.exit(f"{args.folder} holds no frame-*.fits.bz2. Name a folder of SDSS frames.")
         measure(frames, scratch, args.peer, args.quick)
-
-
-SIMULATE = f"import runpy, sys, pathlib; runpy.run_path({__file__!r})['simulate'](pathlib.Path(sys.argv[1]))"
 
 
 def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
@@ -155,15 +169,19 @@ def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     if not quick:
         two = pipeline(inputs[many], store, 2)
         largest = pipeline(folders, store, 1)
-    run("ingest", *inputs[few], "-o", scratch / "small.zarr", "--codec", "pcodec")
-    run("ingest", *inputs[few], "-o", scratch / "default.zarr")
+    for codec in CODECS:
+        run("ingest", *inputs[few], "-o", scratch / codec, "--codec", codec)
+    sizes = {codec: megabytes((scratch / codec).rglob("*")) / megabytes(frames) for codec in CODECS}
+    from_compact = run("detect", scratch / "compact", "-j", 1)
     small = pipeline(inputs[few], store, 1)
     unpack.append(bz2_seconds(frames))
     bare_s, passes_s = statistics.mean(unpack), peer_seconds(peer, store)
 
     print(f"{few} frames. The peer takes {passes_s:.3f} s a frame for its passes, and {bare_s:.3f} s for bz2")
-    for step in large:
-        each = (large[step].cpu_s - small[step].cpu_s) / (many - few)
+    seconds = {step: (large[step].cpu_s - small[step].cpu_s) / (many - few) for step in large}
+    first_pass = seconds["ingest"] + seconds["full"]
+    print(f"first pass {first_pass:.3f} s a frame, {(passes_s + bare_s) / first_pass:.2f} x the peer")
+    for step, each in seconds.items():
         against = f"{each / bare_s:.2f} of bz2" if step == "ingest" else f"{(passes_s + bare_s) / each:.1f} x the peer"
         line = f"{step:7}{each:.3f} s a frame, {against}; start-up {small[step].cpu_s - few * each:.1f} s"
         line += f"; {small[step].peak_mb:.0f} MB for {few} frames"
@@ -171,10 +189,10 @@ def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
             line += f", {largest[step].peak_mb:.0f} MB for {2 * many}"
             line += f"; two workers {large[step].wall_s / two[step].wall_s:.2f} x on {many}"
         print(line)
-    default, packed = (
-        megabytes((scratch / name).rglob("*")) / megabytes(frames) for name in ("default.zarr", "small.zarr")
-    )
-    print(f"store over bz2: {default:.2f}, with pcodec {packed:.2f}")
+    print("store over bz2:", ", ".join(f"{codec} {size:.2f}" for codec, size in sizes.items()))
+    print(f"detect from compact takes {from_compact.cpu_s / small['full'].cpu_s:.2f} x as long")
+    if not quick:
+        print(f"one file of 30 large HDUs: two workers {mosaic_gain(scratch):.2f} x")
     print(
         f"--help {help_s:.2f} s; one frame through ingest and detect {one['ingest'].wall_s + one['full'].wall_s:.1f} s"
     )

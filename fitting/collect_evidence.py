@@ -67,9 +67,9 @@ def collect(image, mask, truths, facts, example_light=None):
     return records
 
 
-def with_trails(sky, rng, count):
+def with_trails(sky, rng, count, sorts=()):
     for _ in range(count):
-        sky = examples.with_random_trail(sky, rng)
+        sky = examples.with_random_trail(sky, rng, sorts)
     return sky.image, [Truth(trail.line, trail.fwhm_px / 2 + 2, "injected") for trail in sky.trails]
 
 
@@ -137,7 +137,7 @@ def varied(image, invalid, truths, rng):
     return pixels(image.astype(np.float32)), pixels(invalid) > 0, moved
 
 
-def real_file(path, labels, seed, copies):
+def real_file(path, labels, seed, copies, sorts):
     records, frames = [], [frame for frame in read_frames(path) if labels[0]["hdu"] in ("", str(frame.info.hdu))]
     for frame in frames:
         rng = np.random.default_rng([seed, zlib.crc32(path.name.encode()), frame.info.hdu])
@@ -158,7 +158,7 @@ def real_file(path, labels, seed, copies):
             sky = Sky.of(
                 image, noise=scene.noise or 1, seeing_px=seeing_px if 1.6 < seeing_px < 5.5 else rng.uniform(2, 4)
             )
-            image, injected = with_trails(sky, rng, min(1 + image.size // 250_000, 6))
+            image, injected = with_trails(sky, rng, min(1 + image.size // 250_000, 6), sorts)
             records += collect(image, mask, moved + injected, facts | {"own": False, "copy": copy})
     return records
 
@@ -170,6 +170,9 @@ def main():
     parser.add_argument("--simulated", type=int, default=2000, help="frames")
     parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
+    parser.add_argument(
+        "--sorts", nargs="+", default=[], help="of the trails in those copies; see simulate/examples.py"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)
     args = parser.parse_args()
@@ -179,7 +182,7 @@ def main():
         labels = list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))
         for source in dict.fromkeys(label["source"] for label in labels):
             own = [label for label in labels if label["source"] == source]
-            tasks.append(delayed(real_file)(folder / source, own, args.seed, args.copies))
+            tasks.append(delayed(real_file)(folder / source, own, args.seed, args.copies, args.sorts))
     warm_up()
     records = [record for part in Parallel(args.jobs)(tasks) for record in part]
     args.output.write_bytes(pickle.dumps(records))

@@ -20,29 +20,30 @@ HEADING = """\
 # Written by fitting/fit_decision.py; see decision.py. A score is its `base`, plus what each of its
 # numbers `adds` where it is `at`. Numbers that never add anything are there for the next fit to weigh.
 """
-KNOT_QUANTILES = [0.005, 0.1, 0.3, 0.5, 0.7, 0.9, 0.995]
-# What a mistake costs. Losing a plain trail costs more than losing one near the noise; and the look-alikes of a survey
-# come back in millions of frames, whereas the hundred filaments of one nebula are not a hundred lessons.
-PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, SURVEY_WEIGHT = 20, 1.2, 0.4, 10.0
-REAL_WEIGHT = 3.0  # of a labelled trail, and of a look-alike in a real frame as it is
-MOST_IN_A_FRAME = 12  # the summed weight of its look-alikes
-NAMING_WEIGHT = 0.1  # of the demand that each look-alike reject its own examples unaided
-SHRINKING, THINNING = 0.04, 0.05  # the penalties on the square of each rise of a curve, and on the rise itself
+KNOT_QUANTILES = [0.005, 0.1, 0.3, 0.5, 0.65, 0.8, 0.92, 0.995]
+# What a mistake costs. Losing a plain trail costs more than losing one near the noise. The look-alikes of a survey, and
+# those of the real frames as they are, are few here and come back in millions of frames; whereas the hundred filaments
+# of one simulated nebula are not a hundred lessons.
+PLAIN_SNR, PLAIN_WEIGHT, FAINT_WEIGHT, LABELLED_WEIGHT, RARE_WEIGHT = 20, 2.3, 0.6, 5.0, 14.0
+MOST_IN_A_FRAME = 12  # the summed weight of any other frame's look-alikes
+NAMING_WEIGHT = 0.2  # of the demand that each look-alike reject its own examples unaided
+SHRINKING, THINNING = 0.1, 0.05  # the penalties on the square of each rise of a curve, and on the rise itself
 ABSENT = -60.0  # the score of a look-alike that does not apply
 
 
 def weights(records):
     def search_of(record):
-        return record["frame"], record["own"], record.get("copy")
+        return record["frame"], record["own"], record["copy"]
 
     look_alikes = Counter(search_of(record) for record in records if record["kind"] == "false")
 
     def weight(record):
         if record["kind"] == "false":
-            share = min(1, MOST_IN_A_FRAME / look_alikes[search_of(record)])
-            return SURVEY_WEIGHT if record["survey"] else share * (REAL_WEIGHT if record["own"] else 1)
+            if record["survey"] or record["own"]:
+                return RARE_WEIGHT
+            return min(1, MOST_IN_A_FRAME / look_alikes[search_of(record)])
         if record["kind"] == "labelled":
-            return REAL_WEIGHT
+            return LABELLED_WEIGHT
         return PLAIN_WEIGHT if record["snr"] > PLAIN_SNR else FAINT_WEIGHT
 
     return np.array([weight(record) for record in records])
@@ -59,26 +60,19 @@ class Design:
         self.is_trail = np.array([record["kind"] != "false" for record in records])
         self.weight = weights(records)
         self.knots, self.rows, self.ramps = knots or {}, [], []
-        for name in self.names:
+        shown = np.array([record["example"] if record["kind"] == "false" else "" for record in records])
+        is_example = np.zeros((len(self.names), len(records)), bool)
+        for place, name in enumerate(self.names):
             rows = np.flatnonzero([record["evidence"][name] is not None for record in records])
             evidence = [records[row]["evidence"][name] for row in rows]
+            is_example[place, rows] = shown[rows] == name
             if knots is None:
-                keys = evidence[0] if evidence else ()
-                self.knots[name] = {key: self._knots(column(evidence, key), rows) for key in keys}
+                classes = self.is_trail[rows], ~self.is_trail[rows], is_example[place, rows]
+                self.knots[name] = {key: knots_of(column(evidence, key), classes) for key in (evidence or [()])[0]}
             self.rows.append(rows)
             self.ramps.append(ramps(evidence, self.knots[name]))
         self.splits = np.cumsum([each.shape[1] for each in self.ramps])
-        shown = np.array([record["example"] if record["kind"] == "false" else "" for record in records])
-        is_example = np.zeros((len(self.names) - 1, len(records)), bool)
-        for place, (name, rows) in enumerate(zip(self.names[1:], self.rows[1:], strict=True)):
-            is_example[place, rows] = shown[rows] == name
-        self.examples = is_example.nonzero()
-
-    def _knots(self, values, rows):
-        """Between the quantiles of the trails and those of the rest, so that both have some."""
-        classes = [values[(self.is_trail[rows] == flag) & np.isfinite(values)] for flag in (True, False)]
-        even = np.concatenate([np.quantile(each, np.linspace(0, 1, 200)) for each in classes if each.size])
-        return np.unique([float(f"{value:.2f}") for value in np.quantile(even, KNOT_QUANTILES)])
+        self.examples = is_example[1:].nonzero()
 
     def scores(self, amounts):
         scores = np.full((len(self.names), self.weight.size), ABSENT, np.float32)
@@ -93,9 +87,8 @@ class Design:
         total = highest + np.log(odds.sum(0), dtype=float)
         value = self.weight @ np.logaddexp(0, np.where(self.is_trail, total, -total))
         slope = odds * (self.weight * (special.expit(total) - ~self.is_trail) / odds.sum(0)).astype(np.float32)
-        naming = NAMING_WEIGHT * self.weight[self.examples[1]]
-        value += naming @ np.logaddexp(0, -scores[self.examples])
-        slope[self.examples] -= naming * special.expit(-scores[self.examples])
+        value += NAMING_WEIGHT * np.logaddexp(0, -scores[self.examples]).sum(dtype=float)
+        slope[self.examples] -= NAMING_WEIGHT * special.expit(-scores[self.examples])
         parts = zip([slope.sum(0), *slope], self.rows, self.ramps, strict=True)
         slopes = np.concatenate(
             [np.where(np.abs(each[rows]) > 1e-20, each[rows], 0) @ climbed for each, rows, climbed in parts]
@@ -134,6 +127,13 @@ class Design:
 def column(evidence, key):
     values = np.array([each[key] for each in evidence], float)
     return np.where(np.isfinite(values), values, -np.inf)
+
+
+def knots_of(values, classes):
+    """Among the trails, the rest, and the look-alike's own examples alike, so that a rare one's range has some too."""
+    members = [values[chosen & np.isfinite(values)] for chosen in classes]
+    even = np.concatenate([np.quantile(each, np.linspace(0, 1, 200)) for each in members if each.size])
+    return np.unique([float(f"{value:.2f}") for value in np.quantile(even, KNOT_QUANTILES)])
 
 
 def ramps(evidence, knots):
@@ -194,13 +194,21 @@ def draw_calibration(records, confidence, path):
     figure.savefig(path)
 
 
+def read_records(paths):
+    """Each collection also has the real frames as they are, which count once."""
+    for number, path in enumerate(paths):
+        for record in pickle.loads(path.read_bytes()):
+            if not (number and record["own"]):
+                yield record | {"copy": (number, record.get("copy"))}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("evidence", type=Path, nargs="+")
     parser.add_argument("-o", "--output", type=Path, default=CURVES, help="by default, the package's own curves")
     parser.add_argument("--judge", type=Path, metavar="PLOT")
     args = parser.parse_args()
-    records = [record for path in args.evidence for record in pickle.loads(path.read_bytes())]
+    records = list(read_records(args.evidence))
     if args.judge:
         judge(records, args.judge)
         return

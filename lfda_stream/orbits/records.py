@@ -49,7 +49,7 @@ def propagator(elements: Any) -> Satrec:
 def from_lines(first: str, second: str) -> Elements:
     """Two-line elements. The library would read any damage as some other orbit, so the columns are checked here."""
     for number, (line, form) in enumerate(zip((first, second), _LINES, strict=True), 1):
-        if not form.fullmatch(line[:69]):
+        if not (form.fullmatch(line[:69]) and line[:69].isascii()):  # the library counts columns in bytes
             raise ValueError(f"its line {number} does not have the columns of two-line elements")
         if line[68:69].isdigit() and sum(line[:68].encode().translate(_CHECK_WORTH)) % 10 != int(line[68]):
             raise ValueError(f"its line {number} fails its checksum")

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Final
 
@@ -174,7 +174,7 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "banding": lambda sky, rng: sky.with_banding(_log(rng, 0.05, 1)),
     "banding: overscan": _whole(cameras.with_overscan, level=(0.5, 30)),
     "fringe": _whole(cameras.fringed, period_px=(15, 200), level=(0.15, 3), waviness=(0.003, 1.5)),
-    "fringe: straight": _whole(cameras.fringed, period_px=(15, 150), level=(0.15, 3)),
+    "stripes": _whole(cameras.fringed, period_px=(15, 150), level=(0.15, 3)),
     "rim": _whole(cameras.through_fisheye, sky=(5, 200)),
     "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
     "touching_stars": _times(20, partial(_star_chain, counts=(3, 7))),
@@ -221,6 +221,16 @@ def _entering(sky: Sky, rng: Generator) -> Sky:
     line = chord.between(-50, min(_log(rng, 80, 900), chord.length + 50))
     ends = (line.start.real, line.start.imag), (line.end.real, line.end.imag)
     return sky.with_trail(*ends, peak=_peak_for(sky, ends, sky.seeing_px, _log(rng, 14, 400)))
+
+
+def _across_a_corner(sky: Sky, rng: Generator) -> Sky:
+    """One crossing in eight is as short as this, and has both of its ends where a spike's might be."""
+    height, width = sky.shape
+    across, down = (min(_log(rng, 100, 700), size / 2) for size in (width, height))
+    x, y = np.array([across + 20, -20 * across / down]), np.array([-20 * down / across, down + 20])
+    x, y = x if rng.random() < 0.5 else width - 1 - x, y if rng.random() < 0.5 else height - 1 - y
+    ends = (x[0], y[0]), (x[1], y[1])
+    return sky.with_trail(*ends, peak=_peak_for(sky, ends, sky.seeing_px, _log(rng, 14, 200)))
 
 
 def _short_streak(sky: Sky, rng: Generator) -> Sky:
@@ -325,7 +335,8 @@ def _saturated(sky: Sky, before: Image, level: float) -> Sky:
 
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.28,
+    _satellite: 0.24,
+    _across_a_corner: 0.04,
     _entering: 0.05,
     _short_streak: 0.2,
     _meteor: 0.14,
@@ -338,6 +349,9 @@ TRAILS: Final[dict[Example, float]] = {
 }
 
 
-def with_random_trail(sky: Sky, rng: Generator) -> Sky:
-    """Add a trail of any sort."""
+def with_random_trail(sky: Sky, rng: Generator, sorts: Collection[str] = ()) -> Sky:
+    """Add a trail of any sort, or of one of some sorts, such as ``meteor``."""
+    if sorts:
+        named = [example for example in TRAILS if example.__name__[1:] in sorts]
+        return named[rng.integers(len(named))](sky, rng)
     return list(TRAILS)[rng.choice(len(TRAILS), p=list(TRAILS.values()))](sky, rng)

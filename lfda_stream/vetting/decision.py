@@ -33,6 +33,7 @@ LOOK_ALIKES: Final[dict[LookAlike, str]] = {
     extended_light.galaxy: "galaxy",
     extended_light.step: "step",
     detector_faults.banding: "banding",
+    sky_patterns.stripes: "fringe",
     sky_patterns.fringe: "fringe",
     sky_patterns.seam: "step",
     extended_light.rim: "rim",

@@ -10,6 +10,7 @@ from lfda_stream.vetting.evidence import BLUNTEST_DEFECT_PX, Evidence, Seen
 from lfda_stream.vetting.light import softly
 
 _MAX_AXIS_ANGLE = 0.05  # radians; beyond it there is nothing to weigh
+_MOST_ERRORS = 4.0  # of its direction, by which a band of the readout may miss the axis
 
 
 def cosmic_ray(seen: Seen) -> Evidence:
@@ -28,12 +29,12 @@ def bad_column(seen: Seen) -> Evidence | None:
     offsets = _offsets(seen)
     boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in {1, 2, 3, 4, round(seen.width)})
     starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
-    return seen("along_axis not_resolved not_soft_sides rough not_inner_ends dim") | {"boxy": softly(boxy - starlike)}
+    return seen("along_axis not_resolved rough not_inner_ends dim") | {"boxy": softly(boxy - starlike)}
 
 
 def banding(seen: Seen) -> Evidence | None:
     """The electronics make faint bands along rows and columns, often many, of any width and from edge to edge."""
-    if not _near_axis(seen):
+    if not _near_axis(seen) or seen.along_axis < -math.log(_MOST_ERRORS):
         return None
     unlike_stars = {"unlike_stars": abs(seen.resolved), "at_border": seen.flanks.at_border}
     return seen("along_axis faint dim short stubby not_inner_ends structure lopsided one_soft_end") | unlike_stars

@@ -1,15 +1,19 @@
 """Candidates that another candidate of the same image explains."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from lfda_stream.scene.segment import Segment
 from lfda_stream.trails.trail import Trail
+from lfda_stream.vetting.light import Light
 from lfda_stream.vetting.starlight import SPIKE_REACH_PX
 
 SPIKES = ("spike", "outside_star")
 FADING = (*SPIKES, "galaxy", "bleed")  # the look-alikes whose light goes on beyond their ends
+_GENTLEST_FADING = 1.0  # the power of the distance
+_PLAINLY = 4.0  # in chi-squared
 
 
 def is_remnant(trail: Trail, earlier: Trail) -> bool:
@@ -27,12 +31,12 @@ def is_remnant(trail: Trail, earlier: Trail) -> bool:
 
 
 def reject_other_arms(candidates: list[Trail], shape: tuple[int, ...]) -> list[Trail]:
-    """Reject what meets a spike at a right angle outside the image: across a corner, it is too short to fade."""
+    """Reject what meets a spike at a right angle outside the image: across a corner, it hardly fades."""
     spikes = [_outwards(each) for each in candidates if each.rejected_by in SPIKES and "end_at_edge" in each.flags]
 
     def is_arm(trail: Trail) -> bool:
         suspect = not trail.rejected_by and "end_at_edge" in trail.flags and trail.length_px < SPIKE_REACH_PX
-        return suspect and any(_meet_outside(trail.line, spike, shape) for spike in spikes)
+        return suspect and any(_fades_from(trail, star) for star in _stars_outside(trail.line, spikes, shape))
 
     return [
         replace(trail, rejected_by="outside_star", confidence=0.0) if is_arm(trail) else trail for trail in candidates
@@ -44,6 +48,20 @@ def _outwards(spike: Trail) -> Segment:
     line, curve = spike.line, spike.light_curve
     brightens = curve is not None and curve.value.size and curve.value @ (curve.position - curve.position.mean()) > 0
     return line.reversed() if brightens else line
+
+
+def _stars_outside(line: Segment, spikes: list[Segment], shape: tuple[int, ...]) -> Iterator[float]:
+    """How far along a line the star of each spike would be that meets it so."""
+    return (line.local((spike.start + spike.end) / 2).real for spike in spikes if _meet_outside(line, spike, shape))
+
+
+def _fades_from(trail: Trail, star_along: float) -> bool:
+    """False only if its light is plainly too even for a spike of a star there."""
+    if (curve := trail.light_curve) is None or not curve.value.size:
+        return True
+    light = Light(curve.position, curve.value * curve.error**-2, curve.error**-2)
+    as_spike = light.fit(np.maximum(np.abs(curve.position - star_along), 1) ** -_GENTLEST_FADING)[0]
+    return light.fit(np.ones(curve.value.size))[0] - as_spike < _PLAINLY
 
 
 def _meet_outside(line: Segment, spike: Segment, shape: tuple[int, ...]) -> bool:

@@ -9,28 +9,41 @@ from lfda_stream.vetting.context import PATTERN_STEP
 from lfda_stream.vetting.evidence import Evidence, Seen
 
 _STRIPES_PX, _STRIPES_WIDTHS = 320, 12  # to each side: further than a train of satellites is wide
-_WINDOW = 8  # half-widths, which hold a stripe and its trough
+_LONGEST_WAVE, _LEAST_WAVE = 8, 0.5  # in widths; and as a share of the variance
+_FEWEST_CELLS = 40
 
 
 def fringe(seen: Seen) -> Evidence:
-    """Fringes and stripes repeat far and wide, with troughs as deep and as wide as their crests."""
-    flanks = {"troughs": seen.flanks.troughs, "twins": seen.flanks.twins, "stripes": _stripes(seen)}
+    """Wavy fringes have twins beside them, with troughs as deep and as wide as their crests."""
+    flanks = {"troughs": seen.flanks.troughs, "twins": seen.flanks.twins}
     return seen("resolved structure dim wide faint among_ridges") | flanks
 
 
-def _stripes(seen: Seen) -> float:
-    """The height of the parallel ripples that most of the sky has, out to far from the line, over its peak."""
+def stripes(seen: Seen) -> Evidence | None:
+    """Straight ones are one wave far and wide, which still shows once the nearest have been taken out of the scene."""
+    share, height = _best_wave(seen)
+    if share < _LEAST_WAVE:
+        return None  # as beside a train of satellites, whose lines are narrow, unequal and at uneven steps
+    return seen("resolved") | {"one_wave": share, "wave_over_peak": math.log(min(height / seen.peak, 3) + 0.02)}
+
+
+def _best_wave(seen: Seen) -> tuple[float, float]:
+    """The share of the sky's rise and fall across the line that one wave explains, and its height on the line."""
     width = max(seen.width, 2 * PATTERN_STEP)
-    cells = {"reach_px": max(_STRIPES_PX, _STRIPES_WIDTHS * width), "along_px": seen.length, "across_px": width / 2}
+    cells = {"reach_px": max(_STRIPES_PX, _STRIPES_WIDTHS * width), "along_px": seen.length, "across_px": width / 4}
     sky, seen_share = seen.context.empty_sky
     strip = gather(sky, seen_share, PATTERN_STEP, seen.line, **cells)
-    known = strip.weight > 0.1 * strip.weight.max()
-    level, variance = strip.light[known] / strip.weight[known], PATTERN_STEP**-2 / strip.weight[known]
-    ripple = level[2:-2] - (level[:-4] + level[4:]) / 2
-    power = ripple**2 - 1.5 * variance[2:-2]
-    windows = power[: power.size // _WINDOW * _WINDOW].reshape(-1, _WINDOW).mean(1)
-    usual = float(np.quantile(windows, 0.3)) if windows.size else 0.0
-    return math.log(min(math.sqrt(max(usual, 0)) / max(seen.track.peak, 1e-3), 3) + 0.02)
+    known = strip.weight[0] > 0.1 * strip.weight.max()
+    if np.count_nonzero(known) < _FEWEST_CELLS:
+        return 0.0, 0.0
+    across, level = strip.across[known], strip.light[0, known] / strip.weight[0, known]
+    level -= np.median(level)
+    level = level.clip(*np.quantile(level, [0.05, 0.95]))  # less a trail that runs along the stripes
+    frequencies = np.arange(1 / (_LONGEST_WAVE * width), 1 / width, 1 / (8 * np.ptp(across)))
+    waves = np.exp(2j * np.pi * frequencies[:, None] * across)
+    heights = 2 * (waves @ level) / level.size
+    best = heights[np.argmax(np.abs(heights))]
+    return float(abs(best) ** 2 / 2 / max(level.var(), 1e-12)), max(float(best.real), 0.0)
 
 
 def seam(seen: Seen) -> Evidence:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sgp4.exporter import export_tle
 
@@ -88,6 +88,7 @@ def test_a_bad_message_is_named(tmp_path, change):
     assert (len(reading.names), ["line 2" in failure.message for failure in reading.failures]) == (1, [True])
 
 
+@example(place=7, mark="é")
 @given(place=st.integers(0, 137), mark=st.sampled_from("0123456789 .-+xé"))
 def test_no_damage_to_two_lines_gives_another_orbit(place, mark):
     both = FIRST + SECOND

@@ -51,7 +51,7 @@ def test_a_meteor_that_rises_and_fades(sky):
 
 
 @settings(max_examples=12)
-@given(length=st.floats(30, 90), angle=st.floats(0.1, 1.47), peak=st.floats(5, 500))
+@given(length=st.floats(20, 90), angle=st.floats(0.1, 1.47), peak=st.floats(5, 500))
 def test_a_short_streak_has_its_ends_to_a_pixel_or_two(length, angle, peak):
     end = 200 + 150j + cmath.rect(length, angle)
     sky = Sky((400, 500), seed=7).with_stars(12).with_trail((200, 150), (end.real, end.imag), peak=peak)

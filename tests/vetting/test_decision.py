@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from lfda_stream import Params, find_trails
+from lfda_stream.scene.footprint import turned_rows
+from lfda_stream.scene.scene import Scene
 from lfda_stream.search.image_search import search_image
 from lfda_stream.simulate import Sky, cameras, examples
 from lfda_stream.vetting import decision
@@ -22,7 +24,7 @@ def sky():
     return Sky((800, 1000), seed=41, noise=1).with_stars().with_galaxies()
 
 
-STAR_CHAIN = pytest.mark.xfail(strict=True, reason="One of its twelve chains of touching stars passes for a streak.")
+STAR_CHAIN = pytest.mark.xfail(strict=True, reason="In one of its twelve chains, a few stars blend into a streak.")
 
 
 @pytest.mark.parametrize(
@@ -33,6 +35,24 @@ def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky
     rows = find_trails(spoilt.image)
     assert len(rows) == len(spoilt.trails)
     assert all(any(map(truth.matches, rows)) for truth in spoilt.trails)
+
+
+def test_a_bright_trail_along_the_stripes_is_kept(sky):
+    striped = sky.changed(lambda image: image + np.sin(np.add.outer(np.arange(800), np.arange(1000)) / 9))
+    striped = striped.with_trail((100, 700), (750, 50), peak=30)
+    assert [striped.trails[0].matches(row) for row in find_trails(striped.image)] == [True]
+
+
+@pytest.mark.parametrize("angle_deg", [3, 25, 70])
+def test_the_corners_of_a_turned_frame_give_its_rows(sky, angle_deg):
+    rows = turned_rows(Scene(cameras.turned(sky.image, angle_deg)).valid)
+    assert np.degrees(-np.angle(rows)) % 90 == pytest.approx(angle_deg, abs=0.1)
+
+
+def test_neither_a_fisheye_nor_an_upright_frame_has_turned_rows():
+    y, x = np.mgrid[-400:400, -500:500]
+    for valid in (np.hypot(x, y) < 390, (abs(x) < 450) & (abs(y) < 350), x + y > -600):
+        assert turned_rows(valid) is None
 
 
 @pytest.mark.parametrize("doubled", [False, True])
