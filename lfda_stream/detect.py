@@ -17,6 +17,7 @@ from lfda_stream.instruments.cameras import camera_of
 from lfda_stream.results.caveats import Caveats
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import gather
+from lfda_stream.results.status import open_files_line
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
 from lfda_stream.store.documents import Damaged
@@ -149,6 +150,8 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
         if any(map(store.is_lost, store.shards())):
             raise Damaged(store.path, store.path / "shards", "has lost its shards")
         remedy = f"Run `lfda-stream ingest -o {quoted(store.path)}`, or `lfda-stream pbs` on a cluster."
+        if files := store.open_files():
+            remedy = f"It has {open_files_line(files)}"
         raise InputError(f"{store.path} has no ingested shard yet. {remedy}")
     return shards
 

@@ -3,30 +3,26 @@
 import contextlib
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lfda_stream.core import atomic, wording
+from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.workers import Progress, count_jobs, no_progress
 from lfda_stream.detect import check_keep, detect_store
-from lfda_stream.events.detection import Detection
 from lfda_stream.ingest import plan_template, read_options
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.live.arrivals import Arrivals
 from lfda_stream.live.live_table import LiveTable
+from lfda_stream.live.news import News, WatchSummary
 from lfda_stream.live.night import Night, Settings
-from lfda_stream.live.open_shard import Entry, OpenShard
+from lfda_stream.live.open_shard import OpenShard
 from lfda_stream.readers.inputs import is_image_name
-from lfda_stream.results.table_columns import trail_row
 from lfda_stream.results.table_files import check_target
 from lfda_stream.search.compiling import compile_once, warm_up
 from lfda_stream.store.result_sets import Results
@@ -34,35 +30,6 @@ from lfda_stream.store.root import Store, StrPath
 
 _POLL_S = 0.05
 _MOST_AT_ONCE = 100  # files of a backlog
-
-
-@dataclass
-class WatchSummary:
-    """What one run of `watch_folder` did. ``print`` it for the summary that the command shows.
-
-    Attributes
-    ----------
-    outcomes : dict
-        How many of the new frames had each outcome: ``trails``, ``none``, ``skipped`` or ``failed``.
-    trails : int
-        The trails that it told of.
-    failures : list of Failure
-        What could not be read or searched, each with its ``path``, ``cause`` and ``message``.
-    waiting : list of str
-        The files that were not whole yet, or had not had their turn.
-    """
-
-    outcomes: Counter[str] = field(default_factory=Counter)
-    trails: int = 0
-    failures: list[Failure] = field(default_factory=list)
-    waiting: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        left = {"not whole or not read yet; the next `watch` or `ingest` takes it": list(map(file_name, self.waiting))}
-        frames, trails = wording.count(self.outcomes.total(), "new frame"), wording.count(self.trails, "trail")
-        lines = [*(wording.warning_lines(left) if self.waiting else ()), f"Stored and searched {frames}: {trails}."]
-        failed = [f"{wording.count(len(self.failures), 'input')} failed."] if self.failures else []
-        return "\n".join([*lines, *wording.outcome_lines(self.outcomes), *failed])
 
 
 def watch_folder(
@@ -127,10 +94,10 @@ def watch_folder(
     check_keep(keep)
     results = Results(Store.create(store), name or method, method, params or Params()).claimed()
     settings = Settings(results=results, template=template, shard_size=shard_size, keep=keep, jobs=count_jobs(jobs))
-    news = _News(on_trail, on_message)
+    news = News(on_trail, on_message)
     with OpenShard.of(results, watched) as shard, atomic.staging(results.store.path, "inbox") as inbox:
         _catch_up(settings, news, progress)
-        live = LiveTable(results, target, news.trail, news.failure)
+        live = LiveTable(results, target, news)
         night = Night(settings, shard, live, news.file)
         arrivals = Arrivals(watched, wanted, night.known, news.failure)
         with contextlib.suppress(KeyboardInterrupt):
@@ -162,7 +129,7 @@ def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: st
     return is_inside and is_image_name(file_name(path)) and selection.takes(file_name(path))
 
 
-def _catch_up(settings: Settings, news: "_News", progress: Progress) -> None:
+def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
     """Search what the store holds already, and load the kernels, so that the first frame does not wait for that."""
     results, store = settings.results, settings.results.store
     store.sweep()
@@ -181,35 +148,3 @@ def _keep_up(night: Night, arrivals: Arrivals, live: LiveTable, inbox: Path, sto
             time.sleep(_POLL_S)  # `stop.wait` holds a lock that a signal's handler would need
         night.close_if_idle()
         live.refresh()
-
-
-class _News:
-    """Passes on what happens, and counts it."""
-
-    def __init__(self, on_trail: Callable[[dict[str, Any]], object], on_message: Callable[[str], object]) -> None:
-        self.summary, self._on_trail, self._on_message = WatchSummary(), on_trail, on_message
-        self._warned: set[str] = set()
-
-    def trail(self, found: Detection) -> None:
-        self.summary.trails += 1
-        self._on_trail(trail_row(found))
-
-    def failure(self, failure: Failure) -> None:
-        self.summary.failures.append(failure)
-        self._on_message(f"error: {failure.message}")
-
-    def file(self, entry: Entry) -> None:
-        """A camera's frames share their warnings, so each is given once."""
-        file, outcomes = entry.file, entry.found.outcomes
-        self.summary.outcomes.update(outcome.outcome for outcome in outcomes)
-        self.summary.failures = [failure for failure in self.summary.failures if failure.path != file.path]
-        if file.failure:
-            self.failure(file.failure)
-        warnings = [*file.passed_over, *(line for frame in file.frames for line in frame.info.warnings.splitlines())]
-        for warning in dict.fromkeys(each for each in warnings if each not in self._warned):
-            self._warned.add(warning)
-            self._on_message(f"warning: {file_name(file.path)}: {warning}")
-        if any(outcome.crowded for outcome in outcomes):
-            self._on_message(
-                f"warning: {file_name(file.path)} reached the limit on candidates, and may have more trails"
-            )

@@ -101,7 +101,8 @@ def _clear_store(path: Path, demo_files: Sequence[Path]) -> None:
         return
     store = Store.open(path)
     stored = {file for shard in store.shards() for file in store.plan(shard).paths}
-    if stored <= {str(file.absolute()) for file in demo_files} and set(result_names(store)) <= set(METHODS):
+    only_ours = stored <= {str(file.absolute()) for file in demo_files} and not store.open_files()
+    if only_ours and set(result_names(store)) <= set(METHODS):
         atomic.discard(path, path.parent)
 
 

@@ -24,9 +24,7 @@ class Instrument:
     marks: tuple[dict[str, str], ...] = ()  # keywords, all of which must have such values
     file_name: str = ""
     flags: FlagRule | None = None
-    side_files: dict[str, tuple[str, str]] = field(
-        default_factory=dict
-    )  # by role: a part of the name, and its stand-in
+    side_files: dict[str, tuple[str, str]] = field(default_factory=dict)  # by role: a part of the name, its stand-in
     band_keys: tuple[str, ...] = ()  # tried before the general ones
     band_suffix: str = ""  # what follows the filter's name
     time_scale: str = ""  # of its keywords, where it writes no TIMESYS

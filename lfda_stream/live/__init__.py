@@ -1,1 +1,1 @@
-"""The parts of `watch`: files as they arrive, the shard that is still open, and the table meanwhile."""
+"""The parts of `watch`: files as they arrive, the shard that is still open, the table meanwhile, and the news."""

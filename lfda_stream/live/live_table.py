@@ -2,14 +2,13 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from lfda_stream.core.failures import Failure
 from lfda_stream.core.workers import no_progress
 from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
+from lfda_stream.live.news import News
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.same_pixels import MOST_WITNESSES, weigh_among
@@ -22,10 +21,8 @@ _REST = 4  # after a table is written, for so many times as long, so that it doe
 class LiveTable:
     """Tells of each trail once, and keeps a file of them current."""
 
-    def __init__(
-        self, results: Results, path: Path | None, tell: Callable[[Detection], object], fail: Callable[[Failure], None]
-    ) -> None:
-        self._results, self._path, self._tell, self._fail = results, path, tell, fail
+    def __init__(self, results: Results, path: Path | None, news: News) -> None:
+        self._results, self._path, self._news = results, path, news
         self._gathered = gather(results, linked=False)
         self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
         self._recent = deque[Found](maxlen=MOST_WITNESSES)
@@ -38,7 +35,7 @@ class LiveTable:
         self._recent.append(found)
         trails = [each for each in found.detections if not each.trail.rejected_by]
         for each in self._standing(trails) if is_news else ():
-            self._tell(each)
+            self._news.trail(each)
         self._open |= {each.trail_id: each for each in trails}
         self._is_stale |= bool(trails)
 
@@ -65,7 +62,9 @@ class LiveTable:
         results = self._results
         searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
         for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
-            self._fail(failure)
+            self._news.failure(failure)
+        for note in searched.notes:
+            self._news.say(note)
         return gather(results, linked=False)
 
     def _take_settled(self) -> None:
@@ -76,7 +75,7 @@ class LiveTable:
             self._open.pop(trail_id, None)
         for each in self._gathered.trails:
             if each.trail_id not in known:
-                self._tell(each)
+                self._news.trail(each)
 
     def _standing(self, trails: list[Detection]) -> list[Detection]:
         """Those that the camera's recent frames do not show on the same pixels."""

@@ -46,7 +46,7 @@ class Night:
     """What the store has made of each file, and the way of a new one into it."""
 
     def __init__(self, settings: Settings, shard: OpenShard, table: LiveTable, note: Callable[[Entry], None]) -> None:
-        """`note` is told of each file that has given new frames, or has failed."""
+        """`note` is told of each file that has been read, with what was found in its new frames."""
         self._settings, self._store = settings, settings.results.store
         self._shard, self._table, self._note = shard, table, note
         self.known: dict[str, Stamp] = {}

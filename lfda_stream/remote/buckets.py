@@ -69,15 +69,17 @@ def _system(user: str, settings: tuple[tuple[str, str], ...]) -> Any:
         import s3fs  # noqa: F401
     except ImportError:
         raise InputError("s3:// needs an extra. Run `pip install 'lfda-stream[s3]'`.", "missing extra") from None
-    key, _, secret = (urls.unescaped(part) or None for part in user.partition(":"))
+    key, _, secret = map(urls.unescaped, user.partition(":"))
+    identity: dict[str, Any] = {"key": key, "secret": secret, "anon": False} if user else {}
+    if not (user or fsspec.config.conf.get("s3", {}).keys() & {"anon", "key", "profile"}):
+        identity["anon"] = not botocore.session.get_session().get_credentials()
     limits = {"connect_timeout": timeout_s(), "read_timeout": timeout_s(), "max_pool_connections": CONNECTIONS}
     system = fsspec.filesystem(
         "s3",
-        anon=not (user or botocore.session.get_session().get_credentials()),
         config_kwargs=limits | {"user_agent_extra": USER_AGENT, "retries": {"total_max_attempts": 1}},
         use_listings_cache=False,
         skip_instance_cache=True,
-        **({"key": key, "secret": secret} if user else {}),
+        **identity,
     )
     system.retries = 1  # `politely` tries again
     return system
