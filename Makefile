@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test notebooks bench wheel-check
+.PHONY: install install-test demo test notebooks bench wheel-check
 
 install: $(VENV)/.installed
 
@@ -19,7 +19,9 @@ $(VENV)/.with-%: $(VENV)/.installed
 demo: install
 	$(BIN)/lfda-stream demo demo
 
-test: $(VENV)/.with-test
+install-test: $(VENV)/.with-test
+
+test: install-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -37,5 +39,5 @@ $(VENV)/peer: | install
 bench: $(VENV)/peer
 	$(BIN)/python benchmarks/speed.py --peer $(VENV)/peer $(if $(FRAMES),"$(FRAMES)")
 
-wheel-check: $(VENV)/.with-test
-	bash .ci/check-wheel $(BIN)/python
+wheel-check:
+	bash .ci/check-wheel $(PYTHON)
