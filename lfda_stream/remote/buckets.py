@@ -68,7 +68,7 @@ def _system(user: str, settings: tuple[tuple[str, str], ...]) -> Any:
         import botocore.session
         import s3fs  # noqa: F401
     except ImportError:
-        raise InputError("s3:// needs an extra. Run `pip install 'lfda-stream[s3]'`.", "missing extra") from None
+        raise InputError("s3:// needs the extra `s3`. Run `pip install s3fs`.", "missing extra") from None
     key, _, secret = map(urls.unescaped, user.partition(":"))
     identity: dict[str, Any] = {"key": key, "secret": secret, "anon": False} if user else {}
     if not (user or fsspec.config.conf.get("s3", {}).keys() & {"anon", "key", "profile"}):

@@ -7,13 +7,14 @@ from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.scene.segment import Segment
 
 _LEAST_SHARE = 0.25  # of the image's shorter side: the straight pieces of a fisheye's outline are shorter
+_LEAST_FILLED = 0.2  # of the image; a frame four times as long as wide, turned by 45 degrees, fills 0.32
 _STRAIGHT_BINS = 2.0
 _SQUARE = 0.02  # radians
 
 
 def turned_rows(valid: Flags) -> complex | None:
     """The direction of the detector's rows or columns, if two slanted sides of the data agree on one."""
-    if valid[[0, 0, -1, -1], [0, -1, 0, -1]].sum() > 2 or not valid.any():
+    if valid[[0, 0, -1, -1], [0, -1, 0, -1]].sum() > 2 or valid.mean() < _LEAST_FILLED:
         return None
     solid = cv2.morphologyEx(valid.view(np.uint8), cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
     outline = max(cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0], key=len)

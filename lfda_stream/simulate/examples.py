@@ -320,12 +320,23 @@ def _beside_a_blinding_one(sky: Sky, rng: Generator) -> Sky:
     """A track a few widths from one that saturates, and in its glare."""
     start, end = (complex(*point) for point in _streak(sky, rng, 3 * max(sky.shape)))
     fwhm_px, before = sky.seeing_px * _log(rng, 1, 4), sky.image / sky.noise
-    step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.2, 8)
+    step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.2, 14)
     for shift, peak in ((0, _log(rng, 1000, 1e4)), (step, _log(rng, 5, 300))):
         if Segment(start + shift, end + shift).clipped(sky.shape):
             ends = (((point + shift).real, (point + shift).imag) for point in (start, end))
-            sky = sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, glare=_log(rng, 0.002, 0.02))
+            sky = sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, glare=_log(rng, 0.0002, 0.02))
     return _saturated(sky, before, _log(rng, 1000, 5000))
+
+
+def _faint_neighbour(sky: Sky, rng: Generator) -> Sky:
+    """A faint track that runs beside a bright one, where that one's wings might be."""
+    start, end = (complex(*point) for point in _streak(sky, rng, 3 * max(sky.shape)))
+    step = 1j * (end - start) / abs(end - start) * sky.seeing_px * _log(rng, 5, 30)
+    for shift, peak in ((0, _log(rng, 100, 3000)), (step, _log(rng, 0.3, 10))):
+        if Segment(start + shift, end + shift).clipped(sky.shape):
+            ends = (((point + shift).real, (point + shift).imag) for point in (start, end))
+            sky = sky.with_trail(*ends, peak=peak, wings=rng.random() < 0.5)
+    return sky
 
 
 def _saturated(sky: Sky, before: Image, level: float) -> Sky:
@@ -346,6 +357,7 @@ TRAILS: Final[dict[Example, float]] = {
     _very_wide: 0.05,
     _side_by_side: 0.04,
     _beside_a_blinding_one: 0.03,
+    _faint_neighbour: 0.0,  # only when it is asked for
 }
 
 

@@ -23,21 +23,22 @@ def cosmic_ray(seen: Seen) -> Evidence:
 
 
 def bad_column(seen: Seen) -> Evidence | None:
-    """A faulty column or row fills whole pixels, and has no shoulders."""
+    """A faulty column or row fills whole pixels, and has no shoulders unless turning the frame has given it some."""
     if not _near_axis(seen):
         return None
     offsets = _offsets(seen)
     boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in {1, 2, 3, 4, round(seen.width)})
     starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
-    return seen("along_axis not_resolved rough not_inner_ends dim") | {"boxy": softly(boxy - starlike)}
+    general = seen("along_axis along_turned_axis not_resolved rough not_inner_ends dim")
+    return general | {"boxy": softly(boxy - starlike)}
 
 
 def banding(seen: Seen) -> Evidence | None:
     """The electronics make faint bands along rows and columns, often many, of any width and from edge to edge."""
     if not _near_axis(seen) or seen.along_axis < -math.log(_MOST_ERRORS):
         return None
-    unlike_stars = {"unlike_stars": abs(seen.resolved), "at_border": seen.flanks.at_border}
-    return seen("along_axis faint dim short stubby not_inner_ends structure lopsided one_soft_end") | unlike_stars
+    general = seen("along_axis faint dim short stubby not_inner_ends structure lopsided one_soft_end unlike_stars")
+    return general | {"at_border": seen.flanks.at_border}
 
 
 def bleed(seen: Seen) -> Evidence | None:

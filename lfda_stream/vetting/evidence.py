@@ -21,6 +21,7 @@ from lfda_stream.vetting.light import Level, Light
 
 Evidence = dict[str, float]
 _MOST_SHARE = 3.0  # of a peak; more only means that the peak is near 0
+_MOST_DRIFT = 30.0  # errors of a line's direction; more says nothing new
 BLUNTEST_DEFECT_PX = 4.5  # a wider seeing says no more about sharpness, and among few stars it may be the galaxies'
 
 
@@ -119,6 +120,11 @@ class Seen:
         return math.log(self.width / min(self.context.seeing_px, BLUNTEST_DEFECT_PX))
 
     @property
+    def unlike_stars(self) -> float:
+        """How far its width is from theirs, either way."""
+        return abs(self.resolved)
+
+    @property
     def inner_ends(self) -> float:
         """How many of its ends lie inside the image."""
         return 2.0 - len(self.ends_at_edge)
@@ -131,7 +137,16 @@ class Seen:
     def along_axis(self) -> float:
         """How exactly it follows a row or a column, beyond the error of its direction."""
         error_px = 0.5 + 0.1 * self.width + 5 * self.track.fwhm_px / max(self.track.snr, 1)
-        return -math.log(np.clip(self.axis_drift / error_px, 0.3, 30))
+        return -math.log(np.clip(self.axis_drift / error_px, 0.3, _MOST_DRIFT))
+
+    @property
+    def along_turned_axis(self) -> float:
+        """The same, but only for the axes of a turned frame, which a trail has no cause to follow.
+
+        Their direction has an error of its own, so to be within the line's is as exact as can be told.
+        """
+        turned = self.axis_drift < self.line.axis_drift - self.width
+        return min(self.along_axis, 0.0) if turned else -math.log(_MOST_DRIFT)
 
     @property
     def no_rhythm(self) -> float:

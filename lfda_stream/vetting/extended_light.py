@@ -90,4 +90,5 @@ def wing(seen: Seen) -> Evidence | None:
     if distance > WINGS_PX or peak < seen.peak:
         return None
     lit = {"outshone": math.log(peak / seen.peak), "close": -math.log(distance + 1), "at_border": seen.flanks.at_border}
-    return seen("lopsided structure unconfirmed faint dim not_resolved") | lit | {"weak_side": seen.flanks.weak_side}
+    shape = seen("lopsided structure unconfirmed faint dim unlike_stars soft_sides")
+    return shape | lit | {"weak_side": seen.flanks.weak_side}

@@ -10,6 +10,7 @@ from lfda_stream.vetting.evidence import Evidence, Seen
 
 _STRIPES_PX, _STRIPES_WIDTHS = 320, 12  # to each side: further than a train of satellites is wide
 _LONGEST_WAVE, _LEAST_WAVE = 8, 0.5  # in widths; and as a share of the variance
+_LEAST_CREST = 0.15  # of its peak; the wave gives a stripe about 0.6
 _FEWEST_CELLS = 40
 
 
@@ -24,6 +25,8 @@ def stripes(seen: Seen) -> Evidence | None:
     share, height = _best_wave(seen)
     if share < _LEAST_WAVE:
         return None  # as beside a train of satellites, whose lines are narrow, unequal and at uneven steps
+    if height < _LEAST_CREST * seen.peak:
+        return None  # it only runs along them
     return seen("resolved") | {"one_wave": share, "wave_over_peak": math.log(min(height / seen.peak, 3) + 0.02)}
 
 

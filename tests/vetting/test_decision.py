@@ -24,12 +24,7 @@ def sky():
     return Sky((800, 1000), seed=41, noise=1).with_stars().with_galaxies()
 
 
-STAR_CHAIN = pytest.mark.xfail(strict=True, reason="In one of its twelve chains, a few stars blend into a streak.")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[STAR_CHAIN] if name == "patchy" else []) for name in examples.LOOK_ALIKES]
-)
+@pytest.mark.parametrize("name", examples.LOOK_ALIKES)
 def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
     spoilt = examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail((300, 250), (700, 560), peak=60)
     rows = find_trails(spoilt.image)
@@ -49,9 +44,9 @@ def test_the_corners_of_a_turned_frame_give_its_rows(sky, angle_deg):
     assert np.degrees(-np.angle(rows)) % 90 == pytest.approx(angle_deg, abs=0.1)
 
 
-def test_neither_a_fisheye_nor_an_upright_frame_has_turned_rows():
+def test_no_other_outline_has_turned_rows():
     y, x = np.mgrid[-400:400, -500:500]
-    for valid in (np.hypot(x, y) < 390, (abs(x) < 450) & (abs(y) < 350), x + y > -600):
+    for valid in (np.hypot(x, y) < 390, (abs(x) < 450) & (abs(y) < 350), x + y > -600, abs(y - x / 2) < 9):
         assert turned_rows(valid) is None
 
 
