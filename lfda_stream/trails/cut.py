@@ -15,9 +15,8 @@ from lfda_stream.trails.track import Track
 from lfda_stream.trails.trail import Curve
 
 LIGHT_CURVE_PX = 4.0
-
-
 SKY_BLOCK = 8  # cells of the light curve that share one estimate of the sky
+_FEWEST_SKY_CELLS = 4  # across one flank
 
 
 class Cut:
@@ -46,7 +45,16 @@ class Cut:
             with_sky = ratio(self.strip.light.sum(0), self.strip.weight.sum(0))[known]
             profile = np.interp(self.offsets, self.offsets[known], with_sky - with_sky.min())
         error = np.interp(self.offsets, self.profile.position, self.profile.error)
-        return neighbours(self.offsets, profile, error, fwhm_px)
+        return self._leaving_some_sky(neighbours(self.offsets, profile, error, fwhm_px), profile)
+
+    def _leaving_some_sky(self, beside: Flags, profile: Vector) -> Flags:
+        """In a dense train neighbours fill both flanks, and the darkest gaps between them must serve as the sky."""
+        flanks = np.flatnonzero((np.abs(self.strip.across) > self.aperture_px) & (self.column_weight > 0))
+        sides = [flanks[side * self.strip.across[flanks] > 0] for side in (-1, 1)]
+        if all(np.count_nonzero(~beside[side]) < _FEWEST_SKY_CELLS for side in sides):
+            for side in sides:
+                beside[side[np.argsort(profile[side])[: 2 * _FEWEST_SKY_CELLS]]] = False
+        return beside
 
     def _add_up(self, strip: Strip) -> None:
         self.all_light, self.all_weight = without_sky(strip, self.aperture_px)
@@ -103,9 +111,8 @@ def _row_medians(values: Image) -> Vector:
     """As `np.nanmedian`, which is ten times slower on arrays this small."""
     ordered, count = np.sort(values, axis=1), np.isfinite(values).sum(1)
     rows = np.arange(len(values))
-    return np.where(
-        count >= 4, (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2 - (count == 0)]) / 2, np.nan
-    )
+    middle = (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2 - (count == 0)]) / 2
+    return np.where(count >= _FEWEST_SKY_CELLS, middle, np.nan)
 
 
 def fine_weight(scene: Scene, track: Track) -> Image:

@@ -98,6 +98,12 @@ def test_neighbours_are_a_row_each(sky, gap, peaks, stagger):
     one_row_each(side_by_side(sky, gap, peaks, stagger))
 
 
+def test_a_train_too_dense_to_leave_any_sky_loses_no_member(sky):
+    for y in np.cumsum([9, 9, 14, 14] * 3):
+        sky = sky.with_trail((100, 60 + y), (600, 160 + y), peak=20)
+    one_row_each(sky)
+
+
 def test_the_two_peaks_of_a_defocused_meteor_stay_one_row(sky):
     [row] = one_row_each(sky.with_trail((0, 100), (1099, 700), peak=30, defocus_px=25))
     assert row.fwhm_px > 18
