@@ -1,6 +1,7 @@
 """A random example of each look-alike and of each sort of trail: what the decision is fitted to, and tested on."""
 
 import cmath
+import contextlib
 import math
 from collections.abc import Callable, Collection
 from functools import partial
@@ -16,6 +17,7 @@ from lfda_stream.simulate.geometry import Point
 from lfda_stream.simulate.shapes import flashes, meteor_light
 from lfda_stream.simulate.sky import Sky
 from lfda_stream.simulate.stars_and_galaxies import Source, star_flux
+from lfda_stream.simulate.streaks import MissesImage
 
 Example = Callable[[Sky, Generator], Sky]
 
@@ -74,7 +76,7 @@ def _turned_bleeds(sky: Sky, rng: Generator) -> Sky:
 
 
 def _turned_faults(sky: Sky, rng: Generator) -> Sky:
-    sky = _bad_lines(sky, rng).with_banding(_log(rng, 0.03, 0.3))
+    sky = _times(2, _bad_lines)(sky, rng).with_banding(_log(rng, 0.03, 0.3))
     return sky.changed(lambda image: cameras.turned(image, rng.uniform(1, 45)))
 
 
@@ -129,6 +131,25 @@ def _star_chain(sky: Sky, rng: Generator, counts: tuple[int, int] = (6, 14)) -> 
     )
 
 
+def _galaxy_pair(sky: Sky, rng: Generator) -> Sky:
+    """Two small galaxies of like brightness that touch, each drawn out more or less towards the other."""
+    first, angle_deg = complex(*_streak(sky, rng, 0)[0]), rng.uniform(0, 180)
+    second, flux = first + cmath.rect(rng.uniform(11, 19), math.radians(angle_deg)), _log(rng, 100, 600) * sky.noise
+
+    def galaxy(at: complex) -> Source:
+        shape = _log(rng, 1.3, 4), rng.uniform(0.25, 0.9), angle_deg + rng.normal(0, 25)
+        return Source(at.real, at.imag, flux * _log(rng, 0.6, 1.6), *shape)
+
+    return sky.with_sources(map(galaxy, (first, second)))
+
+
+def _amplifier_band(sky: Sky, rng: Generator) -> Sky:
+    """The bias of one of two amplifiers is a little off for a few rows."""
+    half = sky.shape[1] // 2
+    columns = (0, half) if rng.random() < 0.5 else (half, sky.shape[1])
+    return sky.with_bad_row(level=_log(rng, 0.2, 0.7), width_px=int(rng.integers(2, 6)), columns=columns)
+
+
 def _blinding_trail(sky: Sky, rng: Generator) -> Sky:
     """It is a true trail, but its wings are not a second one."""
     fwhm_px, glare = sky.seeing_px * _log(rng, 1, 4), _log(rng, 0.003, 0.05)
@@ -172,12 +193,14 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "seam": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
     "seam: small dithers": _whole(cameras.stacked, sky_scatter=(0.5, 5), dither=(0.01, 0.05)),
     "banding": lambda sky, rng: sky.with_banding(_log(rng, 0.05, 1)),
+    "banding: one amplifier": _times(4, _amplifier_band),
     "banding: overscan": _whole(cameras.with_overscan, level=(0.5, 30)),
     "fringe": _whole(cameras.fringed, period_px=(15, 200), level=(0.15, 3), waviness=(0.003, 1.5)),
     "stripes": _whole(cameras.fringed, period_px=(15, 150), level=(0.15, 3)),
     "rim": _whole(cameras.through_fisheye, sky=(5, 200)),
     "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
     "touching_stars": _times(20, partial(_star_chain, counts=(3, 7))),
+    "blended_pair": _times(50, _galaxy_pair),
     "patchy": _times(12, _star_chain),
     "clutter": _crowd,
 }
@@ -346,7 +369,7 @@ def _saturated(sky: Sky, before: Image, level: float) -> Sky:
 
 # With how often each is drawn.
 TRAILS: Final[dict[Example, float]] = {
-    _satellite: 0.24,
+    _satellite: 0.22,
     _across_a_corner: 0.04,
     _entering: 0.05,
     _short_streak: 0.2,
@@ -357,13 +380,19 @@ TRAILS: Final[dict[Example, float]] = {
     _very_wide: 0.05,
     _side_by_side: 0.04,
     _beside_a_blinding_one: 0.03,
-    _faint_neighbour: 0.0,  # only when it is asked for
+    _faint_neighbour: 0.02,
 }
 
 
 def with_random_trail(sky: Sky, rng: Generator, sorts: Collection[str] = ()) -> Sky:
     """Add a trail of any sort, or of one of some sorts, such as ``meteor``."""
+    while True:
+        with contextlib.suppress(MissesImage):  # an arc may bow out of it
+            return _random_sort(rng, sorts)(sky, rng)
+
+
+def _random_sort(rng: Generator, sorts: Collection[str]) -> Example:
     if sorts:
         named = [example for example in TRAILS if example.__name__[1:] in sorts]
-        return named[rng.integers(len(named))](sky, rng)
-    return list(TRAILS)[rng.choice(len(TRAILS), p=list(TRAILS.values()))](sky, rng)
+        return named[rng.integers(len(named))]
+    return list(TRAILS)[rng.choice(len(TRAILS), p=list(TRAILS.values()))]

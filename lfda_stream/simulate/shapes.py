@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.scene.segment import Segment
 from lfda_stream.simulate.geometry import Point, near_line
-from lfda_stream.simulate.streaks import TrueTrail
+from lfda_stream.simulate.streaks import MissesImage, TrueTrail
 
 Course = Callable[[Vector], Vector]  # some quantity against the distance along a trail, px
 
@@ -45,7 +45,7 @@ def add_shaped_trail(
     result[pixels] += added
     inside = line.clipped(image.shape)
     if inside is None:
-        raise ValueError(f"a trail from {start} to {end} misses an image of shape {image.shape}")
+        raise MissesImage(f"a trail from {start} to {end} misses an image of shape {image.shape}")
     ends = inside.start.real, inside.start.imag, inside.end.real, inside.end.imag
     return result, TrueTrail(*ends, peak=peak, fwhm_px=fwhm_px, flux=float(added.sum()), bow_px=inside.bow)
 

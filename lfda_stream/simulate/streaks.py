@@ -18,6 +18,10 @@ SAMPLE_PX = 0.02  # spacing of the tabulated cross-section
 WING_REACH_IN_FWHM = 40
 
 
+class MissesImage(ValueError):
+    """A trail that would not touch the image."""
+
+
 @dataclass(frozen=True)
 class TrueTrail:
     """What was drawn: the ends inside the frame, and the peak and the summed flux in image units."""
@@ -119,7 +123,7 @@ def _part_inside(shape: Shape, start: Point, direction: Point, length: float) ->
     enters, leaves = span_inside(shape, start, direction)
     first, last = max(enters, 0), min(leaves, length)
     if first >= last:
-        raise ValueError(f"a trail from {start} to {step(start, direction, length)} misses an image of shape {shape}")
+        raise MissesImage(f"a trail from {start} to {step(start, direction, length)} misses an image of shape {shape}")
     return first, last
 
 

@@ -19,11 +19,8 @@ LONGEST_PX = 200.0  # a longer trail's ends are known to 1% of its length withou
 def fit_ends(scene: Scene, track: Track, line: Segment, fwhm_px: float) -> Segment:
     """The line with each end moved to where the model fits best. One at the image's edge stays."""
     slack = min(fwhm_px + 2, line.length / 4)
-    margin, aperture = slack + 1.5 * fwhm_px, 1.1 * fwhm_px + 2
-    strip = scene.strip(line.between(-margin, line.length + margin), fine_weight(scene, track), aperture + 10, 1.0, 1.0)
-    light, weight = without_sky(strip, aperture)
-    light, weight = replace(strip, light=light, weight=weight).on_line(fwhm_px)
-    along, sigma = strip.along - margin, fwhm_px / FWHM_PER_SIGMA
+    along, light, weight = light_along(scene, track, line, fwhm_px, margin_px=slack + 1.5 * fwhm_px)
+    sigma = fwhm_px / FWHM_PER_SIGMA
     shifts = np.linspace(-slack, slack, 41)
     shifts = shifts[np.argsort(np.abs(shifts), kind="stable")]  # where the pixels say nothing, an end stays
     rises, falls = ndtr((along - shifts[:, None]) / sigma), ndtr((line.length + shifts[:, None] - along) / sigma)
@@ -33,6 +30,22 @@ def fit_ends(scene: Scene, track: Track, line: Segment, fwhm_px: float) -> Segme
     return line.between(start if low < -slack else 0, line.length + (end if high > line.length + slack else 0))
 
 
+def light_along(
+    scene: Scene, track: Track, line: Segment, fwhm_px: float, *, margin_px: float
+) -> tuple[Vector, Vector, Vector]:
+    """Distance, light and weight for each pixel of a line's length and of a margin at both ends, less the sky."""
+    aperture, longer = 1.1 * fwhm_px + 2, line.between(-margin_px, line.length + margin_px)
+    strip = scene.strip(longer, fine_weight(scene, track), aperture + 10, 1.0, 1.0)
+    light, weight = without_sky(strip, aperture)
+    return strip.along - margin_px, *replace(strip, light=light, weight=weight).on_line(fwhm_px)
+
+
+def model(along: Vector, length_px: float, fwhm_px: float) -> Vector:
+    """Its light at some distances from its start, where the middle of a long one has 1."""
+    sigma = fwhm_px / FWHM_PER_SIGMA
+    return ndtr(along / sigma) - ndtr((along - length_px) / sigma)
+
+
 def misfit(scene: Scene, track: Track, line: Segment, fwhm_px: float) -> tuple[float, float]:
     """How far the pixels miss the best trailed star, beyond the noise: as a share of its light, and in sigma."""
     places, values = _pixels_near(scene, fine_weight(scene, track), line, 1.5 * fwhm_px + 3)
@@ -40,11 +53,11 @@ def misfit(scene: Scene, track: Track, line: Segment, fwhm_px: float) -> tuple[f
     if core.all() or not core.any():
         return 0.0, 0.0
     design = _trailed_stars(places, line.length, fwhm_px)
-    model = design @ np.linalg.lstsq(design, values)[0]
-    misses = (values - model) ** 2
+    fitted = design @ np.linalg.lstsq(design, values)[0]
+    misses = (values - fitted) ** 2
     noise = max(2.2 * float(np.median(misses[~core])), 1.0)  # the median of a squared normal is 1 / 2.2
     excess, scatter = misses[core].sum() - noise * core.sum(), noise * math.sqrt(2 * core.sum())
-    signal = np.square(model[core] - np.median(model[~core])).sum()
+    signal = np.square(fitted[core] - np.median(fitted[~core])).sum()
     return math.sqrt(max(excess - scatter, 0) / max(signal, 1e-9)), float(excess / scatter)
 
 
@@ -63,8 +76,8 @@ def _span(ends: Vector, reach_px: float, size: int) -> slice:
 
 def _trailed_stars(places: Vector, length_px: float, fwhm_px: float) -> Image:
     """Columns that add up to a sloping sky and a streak of any profile, a little off, that may brighten and fade."""
-    along, across, sigma = places.real, places.imag, fwhm_px / FWHM_PER_SIGMA
-    lit, share = ndtr(along / sigma) - ndtr((along - length_px) / sigma), along / length_px - 0.5
+    along, across = places.real, places.imag
+    lit, share = model(along, length_px, fwhm_px), along / length_px - 0.5
     streak = lit * gaussian(across, fwhm_px)
     sky = [np.ones_like(along), share, across]
     profiles = [lit * gaussian(across, factor * fwhm_px) for factor in (0.7, 1, 1.4, 2.5)]

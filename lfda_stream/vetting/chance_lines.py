@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from lfda_stream.scene.background import median, robust_sigma
-from lfda_stream.scene.strip import significance
+from lfda_stream.scene.strip import gaussian, significance
 from lfda_stream.trails import trailed_star
 from lfda_stream.trails.cut import blocks
 from lfda_stream.vetting.evidence import Evidence, Seen
-from lfda_stream.vetting.light import softly
+from lfda_stream.vetting.light import Light, softly
 
 _MOST_TOUCHING = 20  # widths: a longer chain has gaps
+_LONGEST_PAIR = 10  # widths: two blobs further apart do not touch
 _CROWD_PX = 150
 
 
@@ -35,6 +36,28 @@ def touching_stars(seen: Seen) -> Evidence | None:
         "surely_misfit": softly(sigmas),
         "among_stars": math.log1p(np.count_nonzero(near & (stars.peak > seen.peak / 4))),
     }
+
+
+def blended_pair(seen: Seen) -> Evidence | None:
+    """Two small galaxies side by side fit two blobs better than they fit one trailed star."""
+    if seen.length > min(_LONGEST_PAIR * seen.width, trailed_star.LONGEST_PX):
+        return None
+    light = Light(*trailed_star.light_along(seen.scene, seen.track, seen.line, seen.width, margin_px=2 * seen.width))
+    streak = trailed_star.model(light.along, seen.length, seen.width)
+    pair_over_trail = _best_pair(light, seen.length, seen.width) - light.fit(streak)[0]
+    return seen("stubby short faint dim resolved soft_sides") | {"pair_over_trail": softly(pair_over_trail)}
+
+
+def _best_pair(light: Light, length_px: float, fwhm_px: float) -> float:
+    """The chi-squared that two blobs of any place and height explain."""
+    sizes, places = np.meshgrid(fwhm_px * np.array([0.9, 1.3, 1.9]), np.linspace(0, length_px, 19))
+    blobs = gaussian(light.along - places.reshape(-1, 1), sizes.reshape(-1, 1))
+    sums, overlaps = blobs @ light.light, blobs * light.weight @ blobs.T
+    own = np.diag(overlaps)
+    # Row i, column j: the height of blob i when it is fitted together with blob j.
+    heights = (sums[:, None] * own - overlaps * sums) / (1.0001 * np.outer(own, own) - overlaps**2 + 1e-12)
+    explained = heights * sums[:, None] + heights.T * sums
+    return float(explained[(heights > 0) & (heights.T > 0)].max(initial=0))
 
 
 def patchy(seen: Seen) -> Evidence:

@@ -39,6 +39,7 @@ LOOK_ALIKES: Final[dict[LookAlike, str]] = {
     extended_light.rim: "rim",
     extended_light.filament: "filament",
     chance_lines.touching_stars: "patchy",
+    chance_lines.blended_pair: "patchy",
     chance_lines.patchy: "patchy",
     chance_lines.clutter: "clutter",
 }
