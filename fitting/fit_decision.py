@@ -5,6 +5,7 @@ python fitting/fit_decision.py evidence.pickle --judge plot.png     leave out on
 """
 
 import argparse
+import copy
 import pickle
 from collections import Counter
 from pathlib import Path
@@ -141,23 +142,24 @@ def ramps(evidence, knots):
     return np.hstack([np.ones((len(evidence), 1)), *climbed]).clip(0, 1).astype(np.float32)
 
 
-def left_out(records, cameras, knots, start):
-    """The confidences of some cameras' candidates, by a fit that never saw them."""
-    amounts = Design([record for record in records if record["camera"] not in cameras], knots).fit(start, 250)
-    held = [record for record in records if record["camera"] in cameras]
-    return list(zip(held, Design(held, knots).confidence(amounts), strict=True))
+def left_out(design, held, start):
+    """The confidences of some candidates, by a fit that gave them no weight."""
+    without = copy.copy(design)
+    without.weight = design.weight * ~held
+    return design.confidence(without.fit(start, 250))[held]
 
 
 def judge(records, plot):
     """The knots and the starting point come from the simulated frames alone, so no camera leaks into its own test."""
     simulated = Design([record for record in records if record["camera"] == "simulated"])
-    start = simulated.fit()
-    cameras = sorted({record["camera"] for record in records} - {"simulated"})
-    parts = Parallel(-1)(delayed(left_out)(records, {camera}, simulated.knots, start) for camera in cameras)
-    held, confidence = zip(*(pair for part in parts for pair in part), strict=True)
+    start, design = simulated.fit(), Design(records, simulated.knots)
+    camera = np.array([record["camera"] for record in records])
+    cameras = sorted(set(camera) - {"simulated"})
+    confidence = np.concatenate(Parallel(-1)(delayed(left_out)(design, camera == each, start) for each in cameras))
+    held = [record for each in cameras for record in records if record["camera"] == each]
     print(f"{len(cameras)} cameras, each left out in turn")
-    report(held, np.array(confidence))
-    draw_calibration(held, np.array(confidence), plot)
+    report(held, confidence)
+    draw_calibration(held, confidence, plot)
 
 
 def report(records, confidence):

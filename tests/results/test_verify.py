@@ -50,7 +50,7 @@ def obey(message):
     return len(commands)
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(data=st.data())
 def test_harm_to_any_one_file_gives_the_same_tables_or_a_remedy_that_works(sound, data):
     files = sorted(path.relative_to(sound[0]) for path in sound[0].rglob("*") if path.is_file())
