@@ -77,7 +77,7 @@ def test_harm_to_any_one_file_gives_the_same_tables_or_a_remedy_that_works(sound
 
         lfda("verify", store, "--repair")
         assert path.suffix != ".json" or path.exists()
-        assert path.read_bytes() == content or path.suffix in (".zip", ".json")
+        assert path.suffix in (".zip", ".json") or path.read_bytes() == content
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
