@@ -14,11 +14,12 @@ from lfda_stream.core.arrays import Vector
 REFUSED: Final = -1
 LARGEST_BLOCK: Final = 900_000
 SPARE_WORDS: Final = 4  # of zeros after the input, since bits are taken before their end is noticed
-LANES: Final = 16
+LANES: Final = 32
 LANE_BYTES: Final = LARGEST_BLOCK + 64  # one stretch may be the whole chain
 _STRETCH = 1024  # a row in so many starts one
 _MOST_TABLES, _MOST_SYMBOLS, _LONGEST_CODE, _MOST_SELECTORS, _GROUP = 6, 258, 20, 18002, 50
 _QUICK_BITS = 10
+_SHORT_RUN, _GLANCE = 4, 128  # bytes that are written, and looked through, without a branch
 _RUN_START = 4  # equal bytes, which a count of more follows
 _CRC_POLYNOMIAL = 0x04C11DB7
 _signed: Any = np.int64
@@ -39,7 +40,7 @@ def read_block(words: Vector, bit: int, end: int, rows: Vector) -> tuple[int, in
 
     `bit` is the place after the block's checksum. Gives the place after the block, its size and its first row.
     """
-    used = np.empty(256, np.uint8)
+    used = np.zeros(256, np.uint8)
     if bit + 41 > end or _peek(words, bit, 1):  # the first bit asks for a scrambling that ended in 1999
         return REFUSED, 0, 0
     origin = _peek(words, bit + 1, 24)
@@ -55,7 +56,7 @@ def read_block(words: Vector, bit: int, end: int, rows: Vector) -> tuple[int, in
         bit = _read_lengths(words, bit, end, lengths)
     if bit == REFUSED:
         return REFUSED, 0, 0
-    bit, size = _read_symbols(words, bit, end, selectors, lengths, used.view(np.uint64), rows)
+    bit, size = _read_symbols(words, bit, end, selectors, lengths, used, rows)
     return (bit, size, origin) if bit != REFUSED and origin < size else (REFUSED, 0, 0)
 
 
@@ -128,16 +129,16 @@ def _make_code(lengths: Vector, quick: Vector, limits: Vector, offsets: Vector, 
 
 @njit(cache=True, nogil=True)
 def _read_symbols(
-    words: Vector, bit: int, end: int, selectors: Vector, lengths: Vector, recent: Vector, rows: Vector
+    words: Vector, bit: int, end: int, selectors: Vector, lengths: Vector, used: Vector, rows: Vector
 ) -> tuple[int, int]:
     """Symbols 0 and 1 are the digits of a run of the last byte, the last one ends the block, and the rest are ranks."""
     tables, last_symbol = lengths.shape[0], lengths.shape[1] - 1
-    quick, symbols = np.zeros((tables, 1 << _QUICK_BITS), np.int32), np.zeros((tables, _MOST_SYMBOLS), np.int32)
+    quick, symbols = np.zeros((tables, 1 << _QUICK_BITS), np.int16), np.zeros((tables, _MOST_SYMBOLS), np.int32)
     limits, offsets = np.zeros((tables, _LONGEST_CODE + 1), np.int32), np.zeros((tables, _LONGEST_CODE + 1), np.int32)
     is_sound = np.empty(tables, np.int64)
     for table in range(tables):
         is_sound[table] = _make_code(lengths[table], quick[table], limits[table], offsets[table], symbols[table])
-    size, digit = 0, 1
+    ranks, size, digits = np.arange(256).astype(np.uint8), 0, 0
     for table in selectors:
         if not is_sound[table]:
             break
@@ -151,33 +152,34 @@ def _read_symbols(
                     length += 1
                 symbol = _signed(symbols[table, (bits >> (_LONGEST_CODE - length)) + offsets[table, length]])
             bit += length
-            run = digit << symbol if symbol < 2 else 1
             if bit > end or symbol == last_symbol:
                 return (bit if bit <= end else REFUSED), size
+            run, digits = (1 << (digits + symbol), digits + 1) if symbol < 2 else (1, 0)
             if size + run > rows.size:
                 return REFUSED, 0
-            if symbol < 2:
-                byte = recent[0] & _unsigned(255)
+            byte = used[_move_to_front(ranks, max(symbol - 1, 0))]
+            if run <= _SHORT_RUN <= rows.size - size:  # what is too much is written over later
+                for row in range(_SHORT_RUN):
+                    rows[_unsigned(size + row)] = byte
+            else:
                 for row in range(size, size + run):
                     rows[_unsigned(row)] = byte
-                digit *= 2
-            else:
-                rows[_unsigned(size)], digit = _move_to_front(recent, symbol - 1), 1
             size += run
     return REFUSED, 0
 
 
-@njit(cache=True, nogil=True)
-def _move_to_front(recent: Vector, rank: int) -> int:
-    """The list of bytes lies in little-endian words, so that eight move at once."""
-    last, shift, eight, top = _unsigned(rank >> 3), _unsigned(8 * (rank & 7)), _unsigned(8), _unsigned(56)
-    word = recent[last]
-    carried = byte = word >> shift & _unsigned(255)
-    for index in range(last):
-        recent[index], carried = recent[index] << eight | carried, recent[index] >> top
-    moving = ~_unsigned(0) >> (top - shift)
-    recent[last] = (word << eight | carried) & moving | word & ~moving
-    return byte
+@njit(cache=True, inline="always")
+def _move_to_front(ranks: Vector, rank: int) -> int:
+    """Which of `ranks` has this rank. It gets rank 0, and those that were before it move back.
+
+    Going through all 256 takes a few vector instructions. Stopping at the rank costs more, in mispredicted branches.
+    """
+    found, zero, wanted = np.uint8(0), np.uint8(0), np.uint8(rank)
+    for index in range(256):
+        old = ranks[index]
+        found = np.uint8(found | (np.uint8(index) if old == wanted else zero))
+        ranks[index] = zero if old == wanted else np.uint8(old + np.uint8(old < wanted))
+    return _signed(found)
 
 
 @njit(cache=True, nogil=True)
@@ -262,12 +264,27 @@ def expand_runs(text: Vector, result: Vector) -> int:
 @njit(cache=True, nogil=True)
 def _next_run(text: Vector, place: int) -> int:
     """The place of the last of the next four equal bytes; the text's size if there are none."""
-    for last in range(_unsigned(place + _RUN_START - 1), _unsigned(text.size)):
-        byte = text[last]
-        one, two, three = text[last - _unsigned(1)], text[last - _unsigned(2)], text[last - _unsigned(3)]
-        if not (byte ^ one) | (byte ^ two) | (byte ^ three):
-            return _signed(last)
-    return text.size
+    last = place + _RUN_START - 1
+    while last + _GLANCE <= text.size and not _has_run(text, last):
+        last += _GLANCE
+    while last < text.size and not _ends_run(text, last):
+        last += 1
+    return int(min(last, text.size))
+
+
+@njit(cache=True, inline="always")
+def _has_run(text: Vector, first: int) -> bool:
+    found = False
+    for step in range(_GLANCE):
+        found |= _ends_run(text, first + step)
+    return found
+
+
+@njit(cache=True, inline="always")
+def _ends_run(text: Vector, last: int) -> bool:
+    byte = text[_unsigned(last)]
+    one, two, three = text[_unsigned(last - 1)], text[_unsigned(last - 2)], text[_unsigned(last - 3)]
+    return bool((byte == one) & (byte == two) & (byte == three))
 
 
 def _crc_tables() -> Vector:

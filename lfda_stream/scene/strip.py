@@ -131,8 +131,8 @@ def _gather(
         first, last = _row_span(first, last, t0, dt, min(bow, 0.0), columns + max(bow, 0.0))
         if first > last:
             continue
-        for x in range(math.ceil(first), int(last) + 1):
-            w = weight[y >> shift, x >> shift]
+        for x in range(math.ceil(first), int(last) + 1):  # unsigned indices spare numba the test for negative ones
+            w = weight[y >> shift, np.uintp(x >> shift)]
             if w > 0:
                 t = t0 + dt * x
                 if bow:  # in cells
@@ -140,8 +140,11 @@ def _gather(
                     t -= 4 * bow * share * (1 - share)
                     if not 0 <= t < columns:
                         continue
-                row, column = min(int(u0 + du * x), rows - 1), min(int(t), columns - 1)
-                light[row, column] += w * np.float64(value[y, x])
+                row, column = (
+                    np.uintp(min(max(int(u0 + du * x), 0), rows - 1)),
+                    np.uintp(min(max(int(t), 0), columns - 1)),
+                )
+                light[row, column] += w * np.float64(value[y, np.uintp(x)])
                 total[row, column] += w
                 moment[column] += w * (t - columns / 2)
 

@@ -95,9 +95,9 @@ def _even_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector
         for second in _partners(points, brightness, order, starts, first):
             if min(lengths[first], lengths[second]) > 2 * MIN_FLASHES:
                 continue
-            ahead = _walk(points, brightness, order, starts, first, second)
-            if not len(ahead):
+            if _next_flash(points, brightness, order, starts, second, points[second] - points[first]) < 0:
                 continue
+            ahead = _walk(points, brightness, order, starts, first, second)
             row = _walk(points, brightness, order, starts, second, first)[::-1] + [first, second] + ahead  # noqa: RUF005
             members = [index for index in row if index >= 0]
             if len(members) >= max(MIN_FLASHES, 0.6 * len(row)):
@@ -109,26 +109,44 @@ def _even_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector
 
 @njit(cache=True, nogil=True)
 def _partners(points: Vector, brightness: Vector, order: Vector, starts: Vector, first: int) -> Vector:
-    found = [other for other in _within(points, order, starts, points[first], MAX_PERIOD_PX) if other > first]
-    like = np.array(
-        [other for other in found if abs(brightness[other] - brightness[first]) < math.log(_LIKE) / 2], np.int64
-    )
-    distance = np.abs(points[like] - points[first])
-    return like[distance > _MIN_PERIOD_PX][np.argsort(distance[distance > _MIN_PERIOD_PX])][:_MOST_PARTNERS]
+    """The nearest later points that are like `first`."""
+    like, distances, count = np.empty(points.size, np.int64), np.empty(points.size), 0
+    top, bottom, left, right = _cells_around(starts, points[first], MAX_PERIOD_PX)
+    for row in range(top, bottom):
+        for place in range(starts[row, left], starts[row, right]):
+            other = order[place]
+            like[count], distances[count] = other, _squared(points[other] - points[first])
+            is_like = (other > first) & (abs(brightness[other] - brightness[first]) < math.log(_LIKE) / 2)
+            count += is_like & (_MIN_PERIOD_PX**2 < distances[count]) & (distances[count] < MAX_PERIOD_PX**2)
+    return like[np.argsort(distances[:count])[:_MOST_PARTNERS]]
 
 
 @njit(cache=True, nogil=True)
-def _within(points: Vector, order: Vector, starts: Vector, centre: complex, reach: float) -> list[int]:
-    found = [0 for _ in range(0)]
-    left, right = max(int((centre.real - reach) // _CELL_PX), 0), int((centre.real + reach) // _CELL_PX) + 1
-    top, bottom = max(int((centre.imag - reach) // _CELL_PX), 0), int((centre.imag + reach) // _CELL_PX) + 1
-    if left < starts.shape[1] and right > 0:
-        for row in range(top, min(bottom, starts.shape[0])):
-            for place in range(starts[row, left], starts[row, min(right, starts.shape[1] - 1)]):
-                offset = points[order[place]] - centre
-                if offset.real**2 + offset.imag**2 < reach**2:
-                    found.append(order[place])
+def _next_flash(points: Vector, brightness: Vector, order: Vector, starts: Vector, last: int, leap: complex) -> int:
+    """A point like `last` that is about `leap` further on; -1 if there is none."""
+    expected, reach, found = points[last] + leap, _SLACK_PX + 0.01 * math.sqrt(_squared(leap)), -1
+    top, bottom, left, right = _cells_around(starts, expected, reach)
+    for row in range(top, bottom):
+        for place in range(starts[row, left], starts[row, right]):
+            other = order[place]
+            is_there = other != last and _squared(points[other] - expected) < reach**2
+            if is_there and abs(brightness[other] - brightness[last]) < math.log(_LIKE):
+                found = other
     return found
+
+
+@njit(cache=True, inline="always")
+def _cells_around(starts: Vector, centre: complex, reach: float) -> tuple[int, int, int, int]:
+    """The first row and the one past the last, and the same for columns, of the cells within reach."""
+    rows, columns = starts.shape[0], starts.shape[1] - 1
+    top, bottom = math.floor((centre.imag - reach) / _CELL_PX), math.floor((centre.imag + reach) / _CELL_PX) + 1
+    left, right = math.floor((centre.real - reach) / _CELL_PX), math.floor((centre.real + reach) / _CELL_PX) + 1
+    return max(top, 0), min(bottom, rows), min(max(left, 0), columns), min(max(right, 0), columns)
+
+
+@njit(cache=True, inline="always")
+def _squared(offset: complex) -> float:
+    return offset.real**2 + offset.imag**2
 
 
 @njit(cache=True, nogil=True)
@@ -137,10 +155,7 @@ def _walk(points: Vector, brightness: Vector, order: Vector, starts: Vector, bef
     row = [0 for _ in range(0)]
     step, skipped = points[last] - points[before], 0
     while skipped <= min(_MOST_SKIPPED, len(row)):
-        expected, best = points[last] + (skipped + 1) * step, -1
-        for other in _within(points, order, starts, expected, _SLACK_PX + 0.01 * abs(step) * (skipped + 1)):
-            if other != last and abs(brightness[other] - brightness[last]) < math.log(_LIKE):
-                best = other
+        best = _next_flash(points, brightness, order, starts, last, (skipped + 1) * step)
         if best < 0:
             skipped += 1
             continue

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lfda_stream.core.arrays import Vector
 from lfda_stream.scene.background import median, robust_sigma
 from lfda_stream.scene.strip import gaussian, significance
 from lfda_stream.trails import trailed_star
@@ -106,9 +107,15 @@ def clutter(seen: Seen) -> Evidence:
         excess = (scores[strip.centre] - max(typical, 0)) / scatter
         # A crowd's noise has a long bright tail, which a short line does not average away.
         cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
-        skew = np.mean((cells - cells.mean()) ** 3) / (cells.var() + 1e-6) ** 1.5 if cells.size else 0.0
+        skew = _skew(cells) if cells.size else 0.0
     return seen("faint stubby short resolved inner_ends no_rhythm") | {
         "like_parallels": -math.log(max(excess + seen.bonus_snr, 1)),
-        "skewed_noise": float(skew) / math.sqrt(own.size),
+        "skewed_noise": skew / math.sqrt(own.size),
         "not_plain": -softly(usual),
     }
+
+
+def _skew(values: Vector) -> float:
+    centred = values - values.mean()
+    squares = centred**2
+    return float(np.mean(squares * centred) / (squares.mean() + 1e-6) ** 1.5)

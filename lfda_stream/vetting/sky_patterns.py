@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lfda_stream.core.arrays import Vector
 from lfda_stream.scene.strip import gather
 from lfda_stream.vetting.context import PATTERN_STEP
 from lfda_stream.vetting.evidence import Evidence, Seen
@@ -12,6 +13,7 @@ _STRIPES_PX, _STRIPES_WIDTHS = 320, 12  # to each side: further than a train of 
 _LONGEST_WAVE, _LEAST_WAVE = 8, 0.5  # in widths; and as a share of the variance
 _LEAST_CREST = 0.15  # of its peak; the wave gives a stripe about 0.6
 _FEWEST_CELLS = 40
+_OVERSAMPLING = 8  # frequencies tried, for each that the strip can tell apart
 
 
 def fringe(seen: Seen) -> Evidence:
@@ -42,11 +44,21 @@ def _best_wave(seen: Seen) -> tuple[float, float]:
     across, level = strip.across[known], strip.light[0, known] / strip.weight[0, known]
     level -= np.median(level)
     level = level.clip(*np.quantile(level, [0.05, 0.95]))  # less a trail that runs along the stripes
-    frequencies = np.arange(1 / (_LONGEST_WAVE * width), 1 / width, 1 / (8 * np.ptp(across)))
-    waves = np.exp(2j * np.pi * frequencies[:, None] * across)
-    heights = 2 * (waves @ level) / level.size
+    heights = _wave_heights(across, level, 1 / (_LONGEST_WAVE * width), 1 / width)
     best = heights[np.argmax(np.abs(heights))]
     return float(abs(best) ** 2 / 2 / max(level.var(), 1e-12)), max(float(best.real), 0.0)
+
+
+def _wave_heights(across: Vector, level: Vector, lowest: float, highest: float) -> Vector:
+    """The complex height of each wave between two frequencies. `across` has even steps, with gaps."""
+    step = np.diff(across).min()
+    places = np.rint((across - across[0]) / step).astype(int)
+    size = _OVERSAMPLING * places[-1]
+    turned = np.zeros(size, complex)
+    turned[places] = level * np.exp(2j * np.pi * lowest * across)
+    above = np.arange(0, highest - lowest, 1 / (size * step))
+    sums = np.fft.ifft(turned, norm="forward")[: above.size] * np.exp(2j * np.pi * above * across[0])
+    return 2 * sums / level.size
 
 
 def seam(seen: Seen) -> Evidence:
