@@ -117,7 +117,7 @@ def _partners(points: Vector, brightness: Vector, order: Vector, starts: Vector,
             other = order[place]
             like[count], distances[count] = other, _squared(points[other] - points[first])
             is_like = (other > first) & (abs(brightness[other] - brightness[first]) < math.log(_LIKE) / 2)
-            count += is_like & (_MIN_PERIOD_PX**2 < distances[count]) & (distances[count] < MAX_PERIOD_PX**2)
+            count += is_like & (distances[count] > _MIN_PERIOD_PX**2) & (distances[count] < MAX_PERIOD_PX**2)
     return like[np.argsort(distances[:count])[:_MOST_PARTNERS]]
 
 
