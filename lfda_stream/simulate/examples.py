@@ -3,7 +3,7 @@
 import cmath
 import contextlib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Final
 
@@ -341,25 +341,30 @@ def _side_by_side(sky: Sky, rng: Generator) -> Sky:
 
 def _beside_a_blinding_one(sky: Sky, rng: Generator) -> Sky:
     """A track a few widths from one that saturates, and in its glare."""
-    start, end = (complex(*point) for point in _streak(sky, rng, 3 * max(sky.shape)))
+    ends = _streak(sky, rng, 3 * max(sky.shape))
     fwhm_px, before = sky.seeing_px * _log(rng, 1, 4), sky.image / sky.noise
-    step = 1j * (end - start) / abs(end - start) * fwhm_px * _log(rng, 2.2, 14)
-    for shift, peak in ((0, _log(rng, 1000, 1e4)), (step, _log(rng, 5, 300))):
-        if Segment(start + shift, end + shift).clipped(sky.shape):
-            ends = (((point + shift).real, (point + shift).imag) for point in (start, end))
-            sky = sky.with_shaped_trail(*ends, peak=peak, fwhm_px=fwhm_px, glare=_log(rng, 0.0002, 0.02))
+    gap_px = fwhm_px * _log(rng, 2.2, 14)
+    for line, peak in _pair(sky, ends, gap_px, _log(rng, 1000, 1e4), _log(rng, 5, 300)):
+        sky = sky.with_shaped_trail(*line, peak=peak, fwhm_px=fwhm_px, glare=_log(rng, 0.0002, 0.02))
     return _saturated(sky, before, _log(rng, 1000, 5000))
 
 
 def _faint_neighbour(sky: Sky, rng: Generator) -> Sky:
     """A faint track that runs beside a bright one, where that one's wings might be."""
-    start, end = (complex(*point) for point in _streak(sky, rng, 3 * max(sky.shape)))
-    step = 1j * (end - start) / abs(end - start) * sky.seeing_px * _log(rng, 5, 30)
-    for shift, peak in ((0, _log(rng, 100, 3000)), (step, _log(rng, 0.3, 10))):
-        if Segment(start + shift, end + shift).clipped(sky.shape):
-            ends = (((point + shift).real, (point + shift).imag) for point in (start, end))
-            sky = sky.with_trail(*ends, peak=peak, wings=rng.random() < 0.5)
+    ends, gap_px = _streak(sky, rng, 3 * max(sky.shape)), sky.seeing_px * _log(rng, 5, 30)
+    for line, peak in _pair(sky, ends, gap_px, _log(rng, 100, 3000), _log(rng, 0.3, 10)):
+        sky = sky.with_trail(*line, peak=peak, wings=rng.random() < 0.5)
     return sky
+
+
+def _pair(
+    sky: Sky, ends: tuple[Point, Point], gap_px: float, *peaks: float
+) -> Iterator[tuple[tuple[Point, Point], float]]:
+    """The ends and the peak of a line and of one beside it, if they cross the image."""
+    first = Segment(complex(*ends[0]), complex(*ends[1]))
+    for line, peak in zip((first, first.moved(1j * first.direction * gap_px)), peaks, strict=True):
+        if line.clipped(sky.shape):
+            yield ((line.start.real, line.start.imag), (line.end.real, line.end.imag)), peak
 
 
 def _saturated(sky: Sky, before: Image, level: float) -> Sky:
