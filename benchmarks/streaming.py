@@ -37,10 +37,11 @@ def time_urls(folder, scratch):
         return run("ingest", source, "-o", scratch / "store").wall_s
 
     seconds(folder)
-    for layout, root in (("flat", folder), ("tree", as_tree(folder, scratch / "tree"))):
+    for layout, root, below in (("flat", folder, ""), ("tree", as_tree(folder, scratch / "tree"), "frames/301/")):
         with serving(root) as server:
             server.delay_s = 0.2
-            disk, web = (min(seconds(source) for _ in range(2)) for source in (root, server.url))
+            pairs = [(seconds(root / below), seconds(f"{server.url}/{below}")) for _ in range(5)]
+        disk, web = map(statistics.median, zip(*pairs, strict=True))
         print(f"{layout}: {disk:.1f} s from disk, {web:.1f} s through the server, {web / disk:.2f} times")
 
 
@@ -76,7 +77,8 @@ def time_real_frames(folder, scratch):
     with watching(scratch):
         for number, path in enumerate(sorted(folder.glob("frame-*"))):
             image, name = fits.getdata(path).astype("f4"), parse_name(path.name)
-            sky = Sky.of(image, noise=Scene(image).noise).with_trail((0, 20 * number), (2047, 1400), peak=20)
+            sky = Sky.of(image, noise=Scene(image).noise, seeing_px=3.5)
+            sky = sky.with_trail((0, 20 * number), (2047, 1400), peak=20)
             delays.append(delay_of(write_frame(scratch, sky.image, Place(name.band, 1, 20 * number)), scratch))
     print(
         f"first {delays[0]:.2f} s; then median {statistics.median(delays[1:]):.2f} s, at most {max(delays[1:]):.2f} s"

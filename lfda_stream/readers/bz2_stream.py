@@ -5,6 +5,7 @@ library reads the file instead, so it alone decides what is an error, and words 
 """
 
 import bz2
+import functools
 import io
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -77,6 +78,12 @@ class Bz2Stream(io.BufferedIOBase):
         piece, self._rest = self._rest[:most], self._rest[most:]
         self._place += piece.size
         return piece
+
+
+@functools.cache
+def load_kernels() -> None:
+    """Spend now the second that the first file would."""
+    Bz2Stream(io.BytesIO(bz2.compress(b"any"))).read()
 
 
 def blocks(file: BinaryIO) -> Iterator[NDArray[np.uint8]]:

@@ -78,6 +78,10 @@ class Order:
         """Wait for the downloads, and raise what they met."""
         if self.folder is None:
             return Copy(self.place, Path(self.place), self.options)
+        if self.place.endswith(".bz2") and not (self.folder / _NOTE).exists():
+            from lfda_stream.readers.bz2_stream import load_kernels
+
+            load_kernels()  # while there is nothing else to do
         while not (self.folder / _NOTE).exists():
             if not self.folder.exists():
                 raise OSError(f"the download of {self.place} could not be written")
