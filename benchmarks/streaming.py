@@ -80,9 +80,7 @@ def time_real_frames(folder, scratch):
             sky = Sky.of(image, noise=Scene(image).noise, seeing_px=3.5)
             sky = sky.with_trail((0, 20 * number), (2047, 1400), peak=20)
             delays.append(delay_of(write_frame(scratch, sky.image, Place(name.band, 1, 20 * number)), scratch))
-    print(
-        f"first {delays[0]:.2f} s; then median {statistics.median(delays[1:]):.2f} s, at most {max(delays[1:]):.2f} s"
-    )
+    print(f"median {statistics.median(delays):.2f} s; slowest", *(f"{delay:.2f}" for delay in sorted(delays)[-3:]))
 
 
 def time_night(scratch, count=1000, stretch=200):

@@ -131,10 +131,13 @@ def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: st
 
 def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
     """Search what the store holds already, and load the kernels, so that the first frame does not wait for that."""
+    from lfda_stream.readers.bz2_stream import load_kernels
+
     results, store = settings.results, settings.results.store
     store.sweep()
     compile_once(progress)
     warm_up()
+    load_kernels()
     if any(map(store.is_ingested, store.shards())):
         for failure in detect_store(store.path, jobs=settings.jobs, progress=progress, **results.choices).failures:
             news.failure(failure)
