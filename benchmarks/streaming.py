@@ -49,7 +49,7 @@ def time_urls(folder, scratch):
 def watching(scratch):
     (scratch / "night").mkdir()
     words = [*COMMAND, "watch", scratch / "night", "-o", scratch / "store", "--table", scratch / "trails.csv"]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if "Watching" in line)
         try:
             yield process
