@@ -53,9 +53,11 @@ class Seen:
 
     @lazy
     def light(self) -> Light:
-        """The same, less whatever crosses it."""
+        """The same, less whatever crosses it, also at its very ends."""
         raw = self.raw
-        usual = np.sort(sliding_window_view(np.pad(ratio(raw.light, raw.weight), 3, mode="edge"), 7))[:, 3]
+        half = min(3, (raw.light.size - 1) // 2)
+        medians = np.sort(sliding_window_view(ratio(raw.light, raw.weight), 2 * half + 1))[:, half]
+        usual = np.pad(medians, half, mode="edge")
         limit = 2 * np.maximum(usual, self.track.shape.peak if self.track.shape else self.track.peak)
         return replace(raw, light=np.minimum(raw.light, limit * raw.weight + 3 * np.sqrt(raw.weight)))
 

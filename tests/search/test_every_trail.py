@@ -67,6 +67,12 @@ def test_trail_through_a_bright_star_even_along_its_spike(sky, spike_angle):
     one_row_each(sky.with_bright_star((1023.5, 750), spike_px=200, angle_deg=spike_angle).with_trail(*LONG, peak=1))
 
 
+def test_a_galaxy_at_the_end_of_a_trail_does_not_make_it_a_fading_spike():
+    sky = Sky((400, 900), seed=2).with_stars()
+    sky = sky.with_edge_on_galaxy((40, 104.4), length_px=40, peak=100, angle_deg=80, thinness=1 / 4)
+    one_row_each(sky.with_trail((0, 100), (899, 200), peak=0.7, defocus_px=12))
+
+
 @settings(max_examples=15)
 @given(angle=st.floats(0.02, math.pi - 0.02), length=st.floats(150, 450), defocus_px=st.sampled_from([0, 12]))
 def test_measurement_matches_what_was_drawn(angle, length, defocus_px):
