@@ -49,7 +49,7 @@ def time_urls(folder, scratch):
 def watching(scratch):
     (scratch / "night").mkdir()
     words = [*COMMAND, "watch", scratch / "night", "-o", scratch / "store", "--table", scratch / "trails.csv"]
-    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if "Watching" in line)
         try:
             yield process
@@ -58,13 +58,15 @@ def watching(scratch):
             process.communicate()
 
 
-def delay_of(frame, scratch):
-    """From a frame's arrival until the table has its row."""
+def delays_of(frame, process, scratch):
+    """From a frame's arrival until its trail is printed, and until the table has its row."""
     shutil.copy(frame, scratch / "night")
     start = time.perf_counter()
+    next(line for line in process.stdout if frame.name in line)
+    printed = time.perf_counter() - start
     while frame.name not in (scratch / "trails.csv").read_text():
         time.sleep(0.01)
-    return time.perf_counter() - start
+    return printed, time.perf_counter() - start
 
 
 def time_real_frames(folder, scratch):
@@ -74,12 +76,13 @@ def time_real_frames(folder, scratch):
     from lfda_stream.simulate import Sky
 
     delays = []
-    with watching(scratch):
+    with watching(scratch) as process:
         for number, path in enumerate(sorted(folder.glob("frame-*"))):
             image, name = fits.getdata(path).astype("f4"), parse_name(path.name)
             sky = Sky.of(image, noise=Scene(image).noise, seeing_px=3.5)
             sky = sky.with_trail((0, 20 * number), (2047, 1400), peak=20)
-            delays.append(delay_of(write_frame(scratch, sky.image, Place(name.band, 1, 20 * number)), scratch))
+            frame = write_frame(scratch, sky.image, Place(name.band, 1, 20 * number))
+            delays.append(delays_of(frame, process, scratch)[1])
     print(f"median {statistics.median(delays):.2f} s; slowest", *(f"{delay:.2f}" for delay in sorted(delays)[-3:]))
 
 
@@ -88,12 +91,12 @@ def time_night(scratch, count=1000, stretch=200):
     with watching(scratch) as process:
         for number in range(count):
             sky = small_sky(number).with_trail((0, 10 + number % 97), (511, 115 - number % 89), peak=50)
-            delays.append(delay_of(write_frame(scratch, sky.image, Place("r", 1, 9 * number), compress=False), scratch))
+            frame = write_frame(scratch, sky.image, Place("r", 1, 9 * number), compress=False)
+            delays.append(delays_of(frame, process, scratch))
             if len(delays) % stretch == 0:
-                pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
-                print(
-                    f"to {len(delays)}: {statistics.mean(delays[-stretch:]):.2f} s a frame, {pages * 4096 / 1e6:.0f} MB"
-                )
+                line_s, row_s = map(statistics.mean, zip(*delays[-stretch:], strict=True))
+                megabytes = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+                print(f"to {len(delays)}: {line_s:.2f} s to the line, {row_s:.2f} s to the row, {megabytes:.0f} MB")
     print(f"{sum(path.is_file() for path in (scratch / 'store').rglob('*')) / count:.2f} files a frame")
 
 
