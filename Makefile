@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Containers often set this. Each of the tests' many processes would then compile the package's Python again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install install-test demo test notebooks bench wheel-check
 
