@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from lfda_stream.vetting.decision import Verdict
     from lfda_stream.vetting.evidence import Seen
 
-_COMPILING = "Compiling the search (once, about 30 s)"
+_COMPILING = "Compiling the search (once, about 40 s)"
 
 
 def compile_once(progress: Progress) -> None:
