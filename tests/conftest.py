@@ -2,12 +2,15 @@ import os
 from pathlib import Path
 
 import pytest
+from astropy.utils import iers
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# astropy, the tests' reference for times, would fetch a new list of leap seconds once its own has expired.
+iers.conf.auto_download, iers.conf.auto_max_age = False, None
 
 
 @pytest.fixture(scope="session")
