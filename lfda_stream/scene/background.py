@@ -89,7 +89,7 @@ def double(bins: Image, shape: tuple[int, ...]) -> Image:
 
 def ratio(top: Image, bottom: Image) -> Image:
     """`top / bottom`, and zero where `bottom` is."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+    return top / np.where(bottom > 0, bottom, np.inf)  # several times faster than a masked division
 
 
 def fill_gaps(cells: Image, known: Flags) -> Image:

@@ -25,11 +25,9 @@ _MIN_POINTS = 5
 
 def crest_pieces(image: Image, valid: Flags, bin_noise: float) -> list[tuple[Vector, Vector]]:
     """The unbranched stretches of crest, each as its points (x + iy, in bins) and their S/N."""
-    from skimage.measure import label
-
     smooth = cv2.GaussianBlur(image, (9, 9), SMOOTHING_BINS, borderType=cv2.BORDER_REPLICATE)
     on_crest, points, snr = _crest_points(smooth, valid, _noise(smooth, valid, bin_noise))
-    labels = label(on_crest, connectivity=2)[on_crest]
+    labels = cv2.connectedComponents(on_crest.view(np.uint8))[1][on_crest]
     kept = np.flatnonzero(np.bincount(labels)[labels] >= _MIN_POINTS)
     order = kept[np.argsort(labels[kept], kind="stable")]
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if order.size else []

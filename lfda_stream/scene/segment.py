@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from lfda_stream.core.arrays import Vector
+from lfda_stream.core.lazy import lazy
 
 _ARC_REACH = 0.4  # of its length: an arc is not known further beyond its ends
 
@@ -50,12 +51,12 @@ class Segment:
         share = place.real / chord.length
         return cls(start, end, place.imag / max(4 * share * (1 - share), 0.1))
 
-    @property
+    @lazy
     def length(self) -> float:
         """That of the chord."""
         return abs(self.end - self.start)
 
-    @property
+    @lazy
     def direction(self) -> complex:
         return (self.end - self.start) / self.length
 
@@ -80,7 +81,8 @@ class Segment:
 
     def point(self, along: Any, across: Any = 0.0) -> Any:
         """The point, or the array of them, with these coordinates."""
-        return self.start + (along + 1j * (across + self.bulge(along))) * self.direction
+        across = across + self.bulge(along) if self.bow else across
+        return self.start + (along + 1j * across) * self.direction
 
     def local(self, points: Any) -> Any:
         """The distance of a point, or an array of them, along the segment (real part) and across it (imaginary)."""

@@ -5,14 +5,13 @@ plus the score of the `doubts` that count for all of them.
 The confidence is 1 / (1 + the sum of those odds). `fitting/fit_decision.py` fits the curves in `decision.toml`.
 """
 
+import bisect
 import functools
 import math
 import tomllib
 from collections.abc import Callable
 from importlib import resources
 from typing import Any, Final, NamedTuple
-
-import numpy as np
 
 from lfda_stream.vetting import chance_lines, detector_faults, extended_light, sky_patterns, starlight
 from lfda_stream.vetting.evidence import Evidence, Seen
@@ -78,10 +77,15 @@ def decide(seen: Seen) -> Verdict:
 
 def score(curves: dict[str, Any], evidence: Evidence) -> float:
     """The log of the odds for one look-alike. A curve is straight between its knots, and level beyond them."""
-    values = {name: value if math.isfinite(value) else -math.inf for name, value in evidence.items()}
-    return curves["base"] + sum(
-        float(np.interp(value, curves[name]["at"], curves[name]["adds"])) for name, value in values.items()
-    )
+    return curves["base"] + sum(_height(value, **curves[name]) for name, value in evidence.items())
+
+
+def _height(value: float, at: list[float], adds: list[float]) -> float:
+    after = bisect.bisect(at, value) if math.isfinite(value) else 0
+    if after in (0, len(at)):
+        return adds[-1 if after else 0]
+    share = (value - at[after - 1]) / (at[after] - at[after - 1])
+    return adds[after - 1] + float(share) * (adds[after] - adds[after - 1])
 
 
 @functools.cache

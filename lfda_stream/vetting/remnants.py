@@ -16,7 +16,7 @@ _GENTLEST_FADING = 1.0  # the power of the distance
 _PLAINLY = 4.0  # in chi-squared
 
 
-def is_remnant(trail: Trail, earlier: Trail) -> bool:
+def is_remnant(trail: Trail, earlier: Trail, shape: tuple[int, ...]) -> bool:
     """Whether a candidate is only the wings of a trail found earlier, or the fainter outskirts of a look-alike."""
     line = trail.line
     ends = earlier.line.local(np.array([line.start, line.end]))
@@ -25,9 +25,17 @@ def is_remnant(trail: Trail, earlier: Trail) -> bool:
         return bool(off_line < reach and ends.real.min() > -reach and ends.real.max() < earlier.length_px + reach)
     if earlier.rejected_by not in FADING or trail.snr > earlier.snr:
         return False
+    if earlier.found_by != trail.found_by and _crosses(line, shape):
+        return False  # as a shape, a trail that runs through a halo or a galaxy is measured with their light
     gap = max(-ends.real.max(), ends.real.min() - earlier.length_px)
     nearby = gap < earlier.length_px and line.length < 3 * earlier.length_px
     return bool(nearby and off_line < reach + 0.02 * np.abs(ends.real).max())
+
+
+def _crosses(line: Segment, shape: tuple[int, ...]) -> bool:
+    """Whether it runs from edge to edge, and not only across a corner."""
+    low, high = line.span_inside(shape)
+    return line.length > max(0.95 * (high - low), min(shape) / 2)
 
 
 def reject_other_arms(candidates: list[Trail], shape: tuple[int, ...]) -> list[Trail]:

@@ -28,7 +28,7 @@ def vetted(
 ) -> Trail:
     """What an `earlier` candidate explains, or is too short to be asked about, has a confidence of 0."""
     trail = to_trail(context.scene, track, measured, found_by)
-    if any(is_remnant(trail, other) for other in earlier):
+    if any(is_remnant(trail, other, context.scene.shape) for other in earlier):
         return replace(trail, rejected_by="remnant", confidence=0.0)
     if trail.length_px < max(params.min_length_px, MIN_SLENDERNESS * trail.fwhm_px):
         return replace(trail, rejected_by="too_short", confidence=0.0)
