@@ -29,7 +29,7 @@ from lfda_stream.scene.strip import sample
 from lfda_stream.search.array_search import scene_of
 from lfda_stream.search.compiling import warm_up
 from lfda_stream.search.image_search import search_scene
-from lfda_stream.simulate import Sky, examples
+from lfda_stream.simulate import Sky, lookalike_examples, trail_examples
 from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict, doubts
 
 LABEL_SLACK_PX = 7
@@ -69,18 +69,18 @@ def collect(image, mask, truths, facts, example_light=None):
 
 def with_trails(sky, rng, count, sorts=()):
     for _ in range(count):
-        sky = examples.with_random_trail(sky, rng, sorts)
+        sky = trail_examples.with_random_trail(sky, rng, sorts)
     return sky.image, [Truth(trail.line, trail.fwhm_px / 2 + 2, "injected") for trail in sky.trails]
 
 
 def simulated_frame(seed, number):
     rng = np.random.default_rng([seed, number])
-    names = [*examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
+    names = [*lookalike_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
     name = names[number % len(names)]
     shape = rng.integers(600, rng.choice([1100, 1100, 2300]), 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
     plain = sky.with_stars().with_galaxies()
-    sky = examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
+    sky = lookalike_examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
     image, truths = with_trails(sky, rng, int(rng.choice([0, 2, 4] if name else [0, 0, 3])))
     facts = {
         "camera": SIMULATED,
@@ -171,7 +171,7 @@ def main():
     parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument(
-        "--sorts", nargs="+", default=[], help="of the trails in those copies; see simulate/examples.py"
+        "--sorts", nargs="+", default=[], help="of the trails in those copies; see simulate/trail_examples.py"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)

@@ -27,7 +27,7 @@ def crest_pieces(image: Image, valid: Flags, bin_noise: float) -> list[tuple[Vec
     """The unbranched stretches of crest, each as its points (x + iy, in bins) and their S/N."""
     smooth = cv2.GaussianBlur(image, (9, 9), SMOOTHING_BINS, borderType=cv2.BORDER_REPLICATE)
     on_crest, points, snr = _crest_points(smooth, valid, _noise(smooth, valid, bin_noise))
-    labels = cv2.connectedComponents(on_crest.view(np.uint8))[1][on_crest]
+    labels: Vector = cv2.connectedComponents(on_crest.view(np.uint8))[1][on_crest]
     kept = np.flatnonzero(np.bincount(labels)[labels] >= _MIN_POINTS)
     order = kept[np.argsort(labels[kept], kind="stable")]
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if order.size else []

@@ -284,9 +284,14 @@ class Seen:
 
     @lazy
     def unconfirmed(self) -> float:
-        """How far the light in its unbinned pixels falls short of, or exceeds, that which proposed it."""
-        found = self.track.peak * self.track.fwhm_px * self.length
-        return abs(math.log(np.clip(np.nan_to_num(self.measured.flux) / max(1.06 * found, 1e-9), 0.05, 20)))
+        """How far the light in its unbinned pixels falls short of, or exceeds, that which proposed it.
+
+        Both are weighted alike, so a halo or a crowd that it crosses counts for neither.
+        """
+        curve = self.measured.light_curve
+        weight = np.interp(curve.position, self.raw.along, self.raw.weight)
+        unbinned = curve.value @ weight / max(weight.sum(), 1e-12)
+        return abs(math.log(np.clip(unbinned / max(1.06 * self.track.peak * self.track.fwhm_px, 1e-9), 0.05, 20)))
 
     @property
     def lopsided(self) -> float:

@@ -11,7 +11,7 @@ from lfda_stream import Params, find_trails
 from lfda_stream.scene.footprint import turned_rows
 from lfda_stream.scene.scene import Scene
 from lfda_stream.search.image_search import search_image
-from lfda_stream.simulate import Sky, cameras, examples
+from lfda_stream.simulate import Sky, cameras, lookalike_examples
 from lfda_stream.vetting import decision
 from tests.commands import run, write_image
 
@@ -24,9 +24,11 @@ def sky():
     return Sky((800, 1000), seed=41, noise=1).with_stars().with_galaxies()
 
 
-@pytest.mark.parametrize("name", examples.LOOK_ALIKES)
+@pytest.mark.parametrize("name", lookalike_examples.LOOK_ALIKES)
 def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
-    spoilt = examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail((300, 250), (700, 560), peak=60)
+    spoilt = lookalike_examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail(
+        (300, 250), (700, 560), peak=60
+    )
     rows = find_trails(spoilt.image)
     assert len(rows) == len(spoilt.trails)
     assert all(any(map(truth.matches, rows)) for truth in spoilt.trails)
@@ -89,7 +91,7 @@ def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path)
     write_image(tmp_path / "one.fits", frame.image, INSTRUME="test")
     (tmp_path / "labels.csv").write_text("source,hdu,x1,y1,x2,y2,width,required\none.fits,,0,100,999,700,4,yes\n")
     evidence, curves = tmp_path / "evidence.pickle", tmp_path / "curves.toml"
-    frames = len(examples.LOOK_ALIKES) + 2
+    frames = len(lookalike_examples.LOOK_ALIKES) + 2
     for script, *words in (
         ["collect_evidence.py", evidence, tmp_path, "--simulated", frames, "--survey", 1, "--copies", 1, "-j", 1],
         ["fit_decision.py", evidence, "-o", curves],
