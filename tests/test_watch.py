@@ -8,6 +8,7 @@ import signal
 import subprocess
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,7 +16,12 @@ import pytest
 from lfda_stream import InputError, open_store, watch_folder
 from lfda_stream.live import arrivals
 from lfda_stream.live.open_shard import OpenShard
+from lfda_stream.live.table_file import TableFile
+from lfda_stream.results.gather import gather
+from lfda_stream.results.store_tables import write_trail_table
 from lfda_stream.simulate import Place, Run
+from lfda_stream.store.result_sets import Results
+from lfda_stream.store.root import Store
 from tests.commands import PROGRAM, leftovers, lfda, rows, searched, small_sky, tables, write_frames, write_image
 
 PATIENCE_S = 120
@@ -196,6 +202,17 @@ def test_trails_are_followed_into_other_frames(places, tmp_path):
         assert [trails.get(timeout=PATIENCE_S)["found_by"] == "follow" for _ in range(2)] == [False, True]
     searched(night, tmp_path / "batch")
     assert (tmp_path / "trails.csv").read_text() == lfda("trails", tmp_path / "batch").stdout
+
+
+def test_a_row_is_written_anew_when_later_trails_change_its_event(tmp_path):
+    write_frames(tmp_path / "night", 4)
+    searched(tmp_path / "night", tmp_path / "store")
+    first, second = gather(Results.open(Store.open(tmp_path / "store"))).trails
+    table = TableFile(tmp_path / "live.csv")
+    for trails in ([second], [first, replace(second, event_id=first.trail_id)], [replace(first, fixed=True)]):
+        table.write(trails)
+        write_trail_table(tmp_path / "whole.csv", trails)
+        assert (tmp_path / "live.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
 def test_what_cannot_be_watched_is_refused(tmp_path):

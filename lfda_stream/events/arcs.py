@@ -44,6 +44,13 @@ class Sighting(NamedTuple):
         return float(8 * vector @ unit(np.cross(*ends)) / coordinates.angle_between(*ends) ** 2)
 
 
+def _end_vectors(sightings: Sequence[Sighting]) -> Floats:
+    if not all(sighting.sky_ends for sighting in sightings):
+        return np.array([sighting.end_vectors() for sighting in sightings])
+    ends = np.reshape([sighting.sky_ends for sighting in sightings], (-1, 2, 2))
+    return coordinates.to_vectors(ends[..., 0], ends[..., 1])
+
+
 @dataclass(frozen=True, eq=False)
 class Arcs:
     """Many sightings as arrays, with NaN where a frame has no WCS or no time. Angles are radians; times, seconds."""
@@ -58,7 +65,7 @@ class Arcs:
     @classmethod
     def of(cls, sightings: Sequence[Sighting]) -> Self:
         """Place each trail through its frame's WCS and clock."""
-        ends = [sighting.end_vectors() for sighting in sightings]
+        ends = _end_vectors(sightings)
         facts = [
             (t.y1, t.y2, t.fwhm_px, t.snr, info.mjd_start, info.mjd_end, info.row_time_s, info.pixel_scale)
             for t, info, _ in sightings
@@ -70,7 +77,7 @@ class Arcs:
         error_px = _LINE_ERROR_PX + np.nan_to_num(3.6 * fwhm / np.fmax(snr, 1))
         opens, closes = (mjd[:, None] * SECONDS_PER_DAY + delay for mjd in (start, np.fmax(start, end)))
         curvature = np.array([sighting.curvature(pair) for sighting, pair in zip(sightings, ends, strict=True)])
-        return cls(np.reshape(ends, (-1, 2, 3)), opens, closes, pixel, error_px * pixel, curvature)
+        return cls(ends, opens, closes, pixel, error_px * pixel, curvature)
 
     def __len__(self) -> int:
         return len(self.ends)

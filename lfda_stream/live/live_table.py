@@ -9,10 +9,10 @@ from lfda_stream.core.workers import no_progress
 from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
 from lfda_stream.live.news import News
+from lfda_stream.live.table_file import TableFile
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.same_pixels import MOST_WITNESSES, weigh_among
-from lfda_stream.results.store_tables import write_trail_table
 from lfda_stream.store.result_sets import Found, Results
 
 _REST = 4  # after a table is written, for so many times as long, so that it does not hold up a backlog
@@ -22,7 +22,8 @@ class LiveTable:
     """Tells of each trail once, and keeps a file of them current."""
 
     def __init__(self, results: Results, path: Path | None, news: News) -> None:
-        self._results, self._path, self._news = results, path, news
+        self._results, self._news = results, news
+        self._file = TableFile(path) if path else None
         self._gathered = gather(results, linked=False)
         self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
         self._recent = deque[Found](maxlen=MOST_WITNESSES)
@@ -84,6 +85,6 @@ class LiveTable:
         return [each for each in trails if not each.trail.rejected_by]
 
     def _write(self) -> None:
-        if self._path:
-            write_trail_table(self._path, self._gathered.linked_with(self._standing(list(self._open.values()))))
+        if self._file:
+            self._file.write(self._gathered.linked_with(self._standing(list(self._open.values()))))
         self._is_stale = False

@@ -48,10 +48,25 @@ def write_table(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
 
 
 def write_csv(file: TextIO, columns: list[Column], rows: Iterable[Row]) -> None:
-    """Stream rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(column.name for column in columns)
-    writer.writerows([_csv_cell(row[column.name], column) for column in columns] for row in rows)
+    """Stream rows as CSV."""
+    file.write(csv_heading(columns))
+    file.writelines(csv_line(columns, row) for row in rows)
+
+
+def csv_heading(columns: list[Column]) -> str:
+    """The first line of a CSV."""
+    return _csv_text(column.name for column in columns)
+
+
+def csv_line(columns: list[Column], row: Row) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    return _csv_text(_csv_cell(row[column.name], column) for column in columns)
+
+
+def _csv_text(cells: Iterable[str]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue()
 
 
 def to_astropy(columns: list[Column], rows: Iterable[Row]) -> "Table":
