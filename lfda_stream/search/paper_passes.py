@@ -44,11 +44,13 @@ class PaperPass:
     def rectangles(self) -> Vector:
         packed, rows, columns = self._packed_edges
         traced = ops.contours(packed, self.params.contours_mode, self.params.contours_method)
-        outlines = [
-            outline + np.array([columns[x] - x, rows[y] - y], np.int32)
-            for outline in ops.slender(traced, self.params.min_elongation)
-            for x, y in outline[0].tolist()
-        ]
+        outlines = ops.slender(traced, self.params.min_elongation)
+        if packed.shape != self.processed.shape:
+            outlines = [
+                outline + np.array([columns[x] - x, rows[y] - y], np.int32)
+                for outline in outlines
+                for x, y in outline[0].tolist()
+            ]
         return ops.elongated_rectangles(outlines, self.params.min_side_px, self.params.min_elongation)
 
     @lazy
@@ -74,26 +76,36 @@ class PaperPass:
     @property
     def accepted(self) -> bool:
         """Whether `rejected_by` is empty, often decided without the dense image's whole Hough transform."""
-        may_pass = len(self.rectangles) and _agree(self.rectangle_lines, self.params) and not self._outvoted()
+        may_pass = len(self.rectangles) and _agree(self.rectangle_lines, self.params) and not self._fails_early()
         return bool(may_pass) and not self.rejected_by
 
-    def _outvoted(self) -> bool:
-        """Whether some line beats all those at angles that the checks could accept. Noise favours the diagonals."""
+    def _fails_early(self) -> bool:
+        """Whether it fails by the votes at the angles that the checks could accept, and at a few others."""
+        params, degrees = self.params, np.arange(ops.HOUGH_ANGLES)
         theta = ops.unwrap_lines(self.rectangle_lines, self.rectangle_lines[0, 1])[:, 1].mean()
-        turn = (np.arange(ops.HOUGH_ANGLES) * np.pi / ops.HOUGH_ANGLES - theta + np.pi / 2) % np.pi - np.pi / 2
-        acceptable = np.abs(turn) <= self.params.max_theta_gap + self.params.max_theta_spread + 1e-6
-        tried = acceptable | (np.arange(ops.HOUGH_ANGLES) % 9 == 0)
-        best = ops.hough_votes(self.processed, self.params.hough_step_px, tried).max(1)
-        return bool(best.max() > best[acceptable[tried]].max(initial=0))
+        turn = (np.radians(degrees) - theta + np.pi / 2) % np.pi - np.pi / 2
+        acceptable = np.abs(turn) <= params.max_theta_gap + params.max_theta_spread + 1e-6
+        # A peak is known only with both its neighbours. Noise favours the diagonals.
+        tried = acceptable | np.roll(acceptable, 1) | np.roll(acceptable, -1) | (degrees % 9 == 0)
+        votes = np.zeros_like(self.rectangle_votes)
+        votes[tried] = ops.hough_votes(self.processed, params.hough_step_px, tried)
+        if votes.max() > votes[acceptable].max(initial=0):
+            return True
+        lines = ops.strongest_lines(votes, params.hough_step_px, votes.size)
+        lines = lines[acceptable[np.rint(np.degrees(lines[:, 1])).astype(int)]]
+        return bool(self._failed_check(lines[: params.lines_in_set]))
 
     @lazy
     def rejected_by(self) -> str:
         """The first check that fails, or nothing."""
         if not len(self.rectangles):
             return "no_rectangles"
-        if not _agree(self.rectangle_lines, self.params) or not _agree(self.processed_lines, self.params):
+        if not _agree(self.rectangle_lines, self.params):
             return "theta_spread"
-        return compare_sets(self.processed_lines, self.rectangle_lines, self.params)
+        return self._failed_check(self.processed_lines)
+
+    def _failed_check(self, lines: Vector) -> str:
+        return compare_sets(lines, self.rectangle_lines, self.params) if _agree(lines, self.params) else "theta_spread"
 
 
 def _agree(lines: Vector, params: LineParams) -> bool:
