@@ -124,19 +124,28 @@ def pipeline(inputs: list[Path], store: Path, jobs: int) -> dict[str, Cost]:
     return costs | {method: run("detect", store, "--method", method, "-j", jobs) for method in ("paper", "full")}
 
 
-def write_mosaic(path: Path) -> None:
+def write_mosaics(folder: Path) -> None:
     from astropy.io import fits
 
     from lfda_stream.simulate import Sky
 
     image = Sky((4096, 2048)).with_stars().with_galaxies().image
-    fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(image + number) for number in range(30))]).writeto(path)
+    for count in (2, 30):
+        detectors = (fits.ImageHDU(image + number) for number in range(count))
+        fits.HDUList([fits.PrimaryHDU(), *detectors]).writeto(folder / f"mosaic{count}.fits")
 
 
-def mosaic_gain(scratch: Path) -> float:
-    run("write_mosaic", scratch / "mosaic.fits", command=[sys.executable, "-c", CALL])
-    one, two = (run("ingest", scratch / "mosaic.fits", "-o", scratch / f"mosaic{jobs}", "-j", jobs) for jobs in (1, 2))
-    return one.wall_s / two.wall_s
+def mosaic_gains(scratch: Path) -> tuple[float, float]:
+    """For the whole command, and without its start-up, which is timed on a file of two HDUs."""
+
+    def seconds(count: int, jobs: int) -> float:
+        shutil.rmtree(scratch / "mosaic", ignore_errors=True)
+        return run("ingest", scratch / f"mosaic{count}.fits", "-o", scratch / "mosaic", "-j", jobs).wall_s
+
+    run("write_mosaics", scratch, command=[sys.executable, "-c", CALL])
+    laps = [[seconds(count, jobs) for count in (30, 2) for jobs in (1, 2)] for _ in range(3)]
+    one, two, start_of_one, start_of_two = map(statistics.median, zip(*laps, strict=True))
+    return one / two, (one - start_of_one) / (two - start_of_two)
 
 
 def main() -> None:
@@ -192,7 +201,8 @@ def measure(frames: list[Path], scratch: Path, peer: Path, quick: bool) -> None:
     print("store over bz2:", ", ".join(f"{codec} {size:.2f}" for codec, size in sizes.items()))
     print(f"detect from compact takes {from_compact.cpu_s / small['full'].cpu_s:.2f} x as long")
     if not quick:
-        print(f"one file of 30 large HDUs: two workers {mosaic_gain(scratch):.2f} x")
+        whole, without_start = mosaic_gains(scratch)
+        print(f"one file of 30 large HDUs: two workers {whole:.2f} x, and {without_start:.2f} x without start-up")
     print(
         f"--help {help_s:.2f} s; one frame through ingest and detect {one['ingest'].wall_s + one['full'].wall_s:.1f} s"
     )
