@@ -24,6 +24,7 @@ from lfda_stream.vetting.vet import vetted
 # Peaks, in sigma a pixel. A trail above the first upsets the local sky beside it; above the second it has wings too.
 DISTURBING_PEAK, WINGED_PEAK = 2.0, 20.0
 MAX_ROUNDS = 4
+_GALAXY_EDGE = 0.15  # of its peak
 SEED_COST = 0.25  # the share of a candidate's time that a seed takes if it leads nowhere
 PLAIN_LOOK_ALIKE_COST, PLAIN_TRAIL_COST = 0.5, 0.05  # of the shapes' own allowance
 MIN_FAINT_PX = 48.0  # a shorter line among masked sources is a blob; a shorter streak is plain to see, or lost
@@ -118,18 +119,23 @@ class Examiner:
             mask_line(self.scene, track.segment, track.fwhm_px, track.layer.step)
             if track.layer.step > self.layers[0].step:
                 self._wide_look_alikes.append(track)
+                if verdict == "galaxy":  # or it would draw the measurement of a thin shape that crosses it to itself
+                    self._erase_from_shapes(measured, dark=_GALAXY_EDGE * measured.peak)
             if verdict == "bleed" and measured.peak > WINGED_PEAK:
                 self._disturbing.append(track.segment)
             return
         self.context.trails.append((measured.segment, measured.peak))
         mask_line(self.scene, measured.segment, measured.fwhm_px, 0)
-        if self.plain:
-            profile = np.where(measured.cut.beside, np.inf, measured.cut.smoothed(measured.fwhm_px))
-            self.plain.erase(measured.segment, *lit_band(measured.cut.offsets, profile, measured.fwhm_px, dark=0.5))
+        self._erase_from_shapes(measured, dark=0.5)
         if measured.peak > DISTURBING_PEAK:
             self._disturbing.append(measured.segment)
         if measured.peak > WINGED_PEAK:
             subtract_wings(self.scene, measured.segment)
+
+    def _erase_from_shapes(self, measured: Measurement, dark: float) -> None:
+        if self.plain:
+            profile = np.where(measured.cut.beside, np.inf, measured.cut.smoothed(measured.fwhm_px))
+            self.plain.erase(measured.segment, *lit_band(measured.cut.offsets, profile, measured.fwhm_px, dark=dark))
 
     def _rebuild(self) -> None:
         self.scene.rebuild_layers(self._disturbing)

@@ -109,7 +109,8 @@ class Context:
     def grain(self) -> tuple[Image, Image]:
         """The same for the noise: how much neighbouring bins differ in a way that no smooth light does."""
         twist = cv2.filter2D(self.scene.filled, -1, np.array([[1, -1], [-1, 1]], np.float32))
-        return _coarse_mean(np.minimum(np.abs(twist), np.float32(_MOST_GRAIN)), self.scene.usable.astype(np.float32))
+        np.minimum(np.abs(twist, out=twist), np.float32(_MOST_GRAIN), out=twist)
+        return _coarse_mean(twist, self.scene.usable.astype(np.float32))
 
     def smear_at(self, point: complex) -> complex:
         """How the stars near a point are trailed. On a fixed camera that turns across the field."""

@@ -26,12 +26,19 @@ def sky():
 
 @pytest.mark.parametrize("name", lookalike_examples.LOOK_ALIKES)
 def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
-    spoilt = lookalike_examples.LOOK_ALIKES[name](sky, np.random.default_rng(41)).with_trail(
-        (300, 250), (700, 560), peak=60
-    )
+    spoilt = lookalike_examples.LOOK_ALIKES[name](sky, np.random.default_rng(41))
+    spoilt = spoilt.with_trail((300, 250), (700, 560), peak=60)
     rows = find_trails(spoilt.image)
     assert len(rows) == len(spoilt.trails)
     assert all(any(map(truth.matches, rows)) for truth in spoilt.trails)
+
+
+@pytest.mark.parametrize("turn_deg", [0, 2, 4, 6])
+def test_a_thin_trail_that_runs_through_a_large_galaxy_is_kept(turn_deg):
+    galaxy = {"length_px": 500, "peak": 60, "angle_deg": 8 + turn_deg, "thinness": 0.2}
+    sky = Sky((900, 1400), seed=turn_deg).with_stars().with_edge_on_galaxy((450, 450), **galaxy)
+    sky = sky.with_trail((0, 390), (1399, 580), peak=1)
+    assert [sky.trails[0].matches(row) for row in find_trails(sky.image)] == [True]
 
 
 def test_a_bright_trail_along_the_stripes_is_kept(sky):
