@@ -58,7 +58,7 @@ class DimParams(LineParams):
 class FaintParams:
     """The passes for faint lines and plain shapes, and the measurement and vetting of every candidate."""
 
-    min_snr: float = parameter(7.5, "Signal-to-noise ratio that a trail must reach", low=4)
+    min_snr: float = parameter(7.0, "Signal-to-noise ratio that a trail must reach", low=4)
     min_length_px: float = parameter(18.0, "Shorter candidates are rejected, px", low=10)
     max_width_px: float = parameter(120.0, "Widest trail searched for, px", low=4, high=120)
     max_candidates: int = parameter(
