@@ -1,5 +1,6 @@
 """What is promised for good. A change may add to these lists; it may not take from them, or reorder arguments."""
 
+import dataclasses
 import inspect
 import re
 import shutil
@@ -11,6 +12,8 @@ from astropy.io import fits
 
 import lfda_stream
 from lfda_stream.cli import cli
+from lfda_stream.store.result_sets import Results
+from lfda_stream.store.root import Store
 from tests.commands import lfda, rows, small_sky, tables, write_frames, write_image
 
 # Positional arguments, then keyword-only ones.
@@ -135,10 +138,16 @@ class TestFormat1:
         as_made = ["--set", "faint.min_snr=7.0"]
         for said in (lfda("detect", store, *as_made).stderr, lfda("status", store).stdout):
             assert "2 frames come from an older search" in said
-            assert f"lfda-stream detect {store} --set faint.min_snr=7.0 --overwrite" in said
+            assert f"lfda-stream detect {store} --overwrite" in said
         assert [row for row in rows("trails", store) if row["source"] != "new.fits"] == [old]
         assert len(rows("trails", store)) == 2
         assert "older" not in lfda("detect", store, "--overwrite").stderr
+
+    def test_a_default_of_its_release_is_no_choice_of_its_user(self, store):
+        as_made = Results.open(Store.open(store))
+        for min_snr, chosen in ((7.5, {}), (9.0, {"faint.min_snr": 9.0})):
+            params = as_made.params.replace({"faint.min_snr": min_snr})
+            assert dataclasses.replace(as_made, params=params).chosen_params() == chosen
 
     def test_it_is_sound_and_a_repair_changes_no_row(self, store):
         before = tables(store)

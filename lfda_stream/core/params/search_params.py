@@ -7,7 +7,9 @@ from lfda_stream.core.params.param_spec import parameter
 
 METHODS = ("full", "paper")
 # The defaults that earlier releases had otherwise. Results that were made with them go on with today's.
-FORMER_DEFAULTS: dict[str, dict[str, float]] = {"1.0.0": {"faint.min_length_px": 80.0, "faint.max_width_px": 60.0}}
+FORMER_DEFAULTS: dict[str, dict[str, float]] = {
+    "1.0.0": {"faint.min_snr": 7.5, "faint.min_length_px": 80.0, "faint.max_width_px": 60.0}
+}
 
 
 def check_method(method: str) -> None:
@@ -16,8 +18,7 @@ def check_method(method: str) -> None:
         raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
 
 
-# Noise alone hardly ever reaches this. The default `min_snr` is a little higher, as faint clutter adds to the noise.
-NOISE_FREE_SNR = 7.0
+NOISE_FREE_SNR = 7.0  # noise alone hardly ever reaches this; the vetting deals with faint clutter that does
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class DimParams(LineParams):
 class FaintParams:
     """The passes for faint lines and plain shapes, and the measurement and vetting of every candidate."""
 
-    min_snr: float = parameter(7.0, "Signal-to-noise ratio that a trail must reach", low=4)
+    min_snr: float = parameter(NOISE_FREE_SNR, "Signal-to-noise ratio that a trail must reach", low=4)
     min_length_px: float = parameter(18.0, "Shorter candidates are rejected, px", low=10)
     max_width_px: float = parameter(120.0, "Widest trail searched for, px", low=4, high=120)
     max_candidates: int = parameter(
