@@ -16,12 +16,11 @@ from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.wording import count
-from lfda_stream.core.workers import Progress, count_jobs, no_progress, starting_workers, ticker
+from lfda_stream.core.workers import Progress, count_jobs, no_progress, ticker
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.companions import catalog_url
-from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.remote import logins
@@ -159,28 +158,7 @@ def ingest_files(
     template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
     jobs = count_jobs(jobs)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
-    inputs = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    with contextlib.ExitStack() as stack:
-        if jobs > 1 and not plan and _needs_walk(inputs):
-            stack.enter_context(starting_workers(_load_readers, jobs))
-        return _ingest_found(Inputs(inputs, selection), store, template, shard_size, plan, jobs, progress)
-
-
-def _needs_walk(inputs: list[StrPath]) -> bool:
-    """Whether a server's folders must be listed, which takes about as long as the workers take to start."""
-    return any(is_url(place := os.fspath(each)) and not is_fits_name(file_name(place)) for each in inputs)
-
-
-def _load_readers() -> None:
-    from lfda_stream.readers.bz2_stream import load_kernels
-
-    if not kernel_cache.is_cold():
-        load_kernels()
-
-
-def _ingest_found(
-    found: Inputs, store: StrPath, template: ShardPlan, shard_size: int, plan: bool, jobs: int, progress: Progress
-) -> IngestSummary:
+    found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)

@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import gc
 import itertools
-import operator
 import os
 import signal
 import sys
@@ -13,7 +12,6 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from functools import partial
 from typing import Final, Protocol, TypeVar
 
 from lfda_stream.core.errors import InputError
@@ -101,15 +99,6 @@ def run_groups(
             results.close()
 
 
-@contextlib.contextmanager
-def starting_workers(prepare: Callable[[], None], jobs: int) -> Iterator[None]:
-    """Have the workers start and `prepare` themselves now, for a block that has other things to wait for first."""
-    with _dispatched(operator.call, [prepare] * jobs, jobs) as results:
-        yield
-        with contextlib.suppress(Exception):  # the tasks that came after have met the same, and told of it
-            list(results)
-
-
 def counted(items: Iterable[R], tick: Callable[[], None]) -> Iterator[R]:
     """`items`, with a call of `tick` for each."""
     for item in items:
@@ -157,30 +146,21 @@ def _attempt_in_worker(function: Callable[[T], R], task: T) -> R | Failure:
 
 
 def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Iterator[R | Failure]:
-    with _dispatched(partial(_attempt_in_worker, function), tasks, jobs) as results:
-        for result in results:  # noqa: UP028 (`yield from` would close `results` before its warning is filtered)
-            yield result
-
-
-@contextlib.contextmanager
-def _dispatched(function: Callable[[K], R], items: Sequence[K], jobs: int) -> Iterator[Iterator[R]]:
-    """The workers begin at once. Leaving the block ends whatever they have not finished."""
     import joblib
 
     with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)):
         pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    with contextlib.ExitStack() as stack:
-        with warnings.catch_warnings(action="ignore"):  # loky warns if it must wait for `starting_workers`
-            stack.enter_context(pool)
-        with _interrupts_held():
-            results = pool(map(joblib.delayed(function), items))
-            stack.callback(_close_quietly, results)
-        yield results
-
-
-def _close_quietly(results: Generator[object]) -> None:
-    with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
-        results.close()
+    with pool:
+        results = None
+        try:
+            with _interrupts_held():
+                results = pool(joblib.delayed(_attempt_in_worker)(function, task) for task in tasks)
+            for result in results:  # noqa: UP028 (`yield from` would close `results` before the filter below is set)
+                yield result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
+                if results:
+                    results.close()
 
 
 @contextlib.contextmanager

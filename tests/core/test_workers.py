@@ -1,13 +1,12 @@
 import gc
 import os
 import signal
-import sys
 from dataclasses import dataclass
 
 import pytest
 
 from lfda_stream import InputError
-from lfda_stream.core.workers import count_jobs, run_groups, run_tasks, starting_workers
+from lfda_stream.core.workers import count_jobs, run_groups, run_tasks
 
 
 @dataclass
@@ -27,24 +26,6 @@ def test_tasks_that_fail_or_kill_their_worker_do_not_stop_the_others():
     results = run_tasks(behave, [Task(path) for path in ("a", "fatal", "ab", "bad", "", "abcd")], jobs=2)
     expected = [1, "worker died", 0.5, "badness", "internal error", 0.25]
     assert [getattr(result, "cause", result) for result in results] == expected
-
-
-def prepare():
-    import colorsys  # noqa: F401
-
-
-def is_prepared(task):
-    return "colorsys" in sys.modules
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("jobs", [2, 3])
-def test_workers_that_were_started_early_take_the_tasks_and_survive_a_fatal_one(jobs):
-    with starting_workers(prepare, jobs):
-        results = list(run_tasks(behave, [Task("a"), Task("fatal"), Task("ab")], jobs=2))
-    assert [getattr(result, "cause", result) for result in results] == [1, "worker died", 0.5]
-    with starting_workers(prepare, 2):
-        assert any(list(run_tasks(is_prepared, [Task("a")] * 50, jobs=2)))
 
 
 def threads_and_process(task):
