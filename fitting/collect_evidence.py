@@ -73,9 +73,9 @@ def with_trails(sky, rng, count, sorts=()):
     return sky.image, [Truth(trail.line, trail.fwhm_px / 2 + 2, "injected") for trail in sky.trails]
 
 
-def simulated_frame(seed, number):
+def simulated_frame(seed, number, examples):
     rng = np.random.default_rng([seed, number])
-    names = [*lookalike_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
+    names = examples or [*lookalike_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
     name = names[number % len(names)]
     shape = rng.integers(600, rng.choice([1100, 1100, 2300]), 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
@@ -168,6 +168,7 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
     parser.add_argument("--simulated", type=int, default=2000, help="frames")
+    parser.add_argument("--examples", nargs="+", choices=lookalike_examples.LOOK_ALIKES, help="only these in them")
     parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument(
@@ -176,7 +177,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("-j", "--jobs", type=int, default=-1)
     args = parser.parse_args()
-    tasks = [delayed(simulated_frame)(args.seed, number) for number in range(args.simulated)]
+    tasks = [delayed(simulated_frame)(args.seed, number, args.examples) for number in range(args.simulated)]
     tasks += [delayed(survey_frame)(args.seed, number) for number in range(args.survey)]
     for folder in args.folders:
         labels = list(csv.DictReader((folder / "labels.csv").read_text().splitlines()))

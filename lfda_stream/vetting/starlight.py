@@ -24,7 +24,7 @@ def spike(seen: Seen) -> Evidence | None:
         return None
     as_spike, as_trail, as_both = _spike_fits(seen, along, radius)
     distance = np.abs(seen.light.along - along[0])
-    return seen("inner_ends uneven masked faint short not_resolved") | {
+    return seen("inner_ends uneven masked faint") | {
         "star_outshines": math.log(height[0] / max(seen.track.peak, 1e-3)),
         "star_reaches": math.log(radius[0] / max(distance.max(), 1)),
         "fades_from_star": seen.light.fading(distance),
