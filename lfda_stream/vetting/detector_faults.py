@@ -29,7 +29,7 @@ def bad_column(seen: Seen) -> Evidence | None:
     offsets = _offsets(seen)
     boxy = max(_explained(seen, np.abs(offsets) < pixels / 2) for pixels in {1, 2, 3, 4, round(seen.width)})
     starlike = _explained(seen, gaussian(offsets, _sharpest_star(seen)))
-    general = seen("along_axis along_turned_axis not_resolved rough not_inner_ends dim")
+    general = seen("along_axis along_turned_axis not_resolved not_soft_sides rough not_inner_ends dim")
     return general | {"boxy": softly(boxy - starlike)}
 
 
