@@ -1,4 +1,4 @@
-"""A bz2 file read block by block, in under a third of libbz2's time.
+"""A bz2 file read block by block, in a fraction of libbz2's time.
 
 No byte is given before its block's checksum has been met. At the first thing that is not plainly right, the standard
 library reads the file instead, so it alone decides what is an error, and words it.
