@@ -15,12 +15,13 @@ from lfda_stream.trails.shape import Shape, outline
 MIN_FLASHES = 5
 MAX_PERIOD_PX = 400.0
 _MIN_PERIOD_PX = 8.0
-_MIN_ODDS = 12.0  # the log of those against any such row arising by chance in the frame
+_MIN_ODDS = math.log(1e5)  # against any such row arising by chance in the frame
 _MOST_BLOBS = 3000  # in an area of _AREA_PX
 _AREA_PX = 3e6
 _MOST_PARTNERS = 60  # of a blob, the nearest that are like it
 _LIKE = 3.0  # neighbouring flashes differ by less than this factor
 _SLACK_PX = 2.0
+_LEAST_MISS_PX = 0.15  # a centre is known no better
 _MOST_SKIPPED = 2  # flashes in a row that a star or a gap hides
 _CELL_PX = 16
 
@@ -31,16 +32,19 @@ def chain_shapes(scene: Scene, blobs: Blobs) -> list[Shape]:
     blobs = blobs[: round(_MOST_BLOBS * max(area / _AREA_PX, 1))]
     if len(blobs) < MIN_FLASHES:
         return []
-    rows = [np.array(row) for row in _even_rows(blobs.position, np.log(blobs.flux), *_grid(blobs.position))]
-    scored = sorted(((_odds(blobs, row, area), index) for index, row in enumerate(rows)), reverse=True)
     shapes, taken = [], np.zeros(len(blobs), bool)
-    for odds, index in scored:
-        members = rows[index][rows[index] >= 0]
+    for odds, members in even_rows(blobs, area):
         if odds >= _MIN_ODDS and taken[members].mean() < 0.3:
             taken[members] = True
             if shape := _as_shape(scene, blobs[members]):
                 shapes.append(replace(shape, chain_odds=odds))
     return shapes
+
+
+def even_rows(blobs: Blobs, area: float) -> list[tuple[float, Vector]]:
+    """The log of the odds against each row of blobs at even steps, and its members; the least likely first."""
+    rows = map(np.array, _propose_rows(blobs.position, np.log(blobs.flux), *_grid(blobs.position)))
+    return sorted(((_odds(blobs, row, area), row[row >= 0]) for row in rows), key=lambda scored: -scored[0])
 
 
 def _odds(blobs: Blobs, row: Vector, area: float) -> float:
@@ -49,17 +53,23 @@ def _odds(blobs: Blobs, row: Vector, area: float) -> float:
     degree = 2 if len(members) > 7 else 1  # a lens bends a long row, and changes its step
     design = np.vander(steps.astype(float), degree + 1)
     misses = np.abs(members.position - design @ np.linalg.lstsq(design, members.position)[0])
-    reach = max(2 * float(np.median(misses)), 0.3)
+    squares = float(np.sum(np.maximum(misses, _LEAST_MISS_PX) ** 2))
+    # The misses that the fit leaves free lie in a ball, of two dimensions for each; the fit itself has room to move.
+    free = len(members) - degree - 1
+    in_ball = free * math.log(math.pi * squares * _density(blobs, members, area)) - math.lgamma(free + 1)
+    room = np.linalg.slogdet(design.T @ design)[1]
+    tries = math.log(len(blobs) * _MOST_PARTNERS * math.comb(len(row), len(members)))
+    return float(-in_ball - room - tries)
+
+
+def _density(blobs: Blobs, members: Blobs, area: float) -> float:
+    """Of the blobs that are about as bright as a row's. Stars cluster, so it is also taken where the row is."""
     brightness = np.log(members.flux)
     spread = max(2 * float(np.median(np.abs(np.diff(brightness)))), 0.2)
     alike = np.abs(np.log(blobs.flux) - np.median(brightness)) < spread
-    # Stars cluster, so their density is taken where the row is.
     radius = max(abs(members.position[-1] - members.position[0]) / 2, 50)
     nearby = np.count_nonzero(alike & (np.abs(blobs.position - members.position.mean()) < radius))
-    density = max(alike.sum() / area, nearby / (math.pi * radius**2), 1 / area)
-    chance = min(density * math.pi * reach**2, 1)
-    skipped = math.log(math.comb(len(row), len(members)))
-    return -(len(members) - degree - 1) * math.log(chance) - skipped - math.log(len(blobs) * _MOST_PARTNERS)
+    return max(alike.sum() / area, nearby / (math.pi * radius**2), 1 / area)
 
 
 def _as_shape(scene: Scene, members: Blobs) -> Shape | None:
@@ -87,7 +97,7 @@ def _grid(points: Vector) -> tuple[Vector, Vector]:
 
 
 @njit(cache=True, nogil=True)
-def _even_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector) -> list[list[int]]:
+def _propose_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector) -> list[list[int]]:
     """Each pair of like points proposes a step. A row lists its points, with -1 where one is missing."""
     rows = [[0] for _ in range(0)]
     lengths = np.zeros(points.size, np.int64)  # of the longest row that each point is in so far
@@ -95,7 +105,9 @@ def _even_rows(points: Vector, brightness: Vector, order: Vector, starts: Vector
         for second in _partners(points, brightness, order, starts, first):
             if min(lengths[first], lengths[second]) > 2 * MIN_FLASHES:
                 continue
-            if _next_flash(points, brightness, order, starts, second, points[second] - points[first]) < 0:
+            step = points[second] - points[first]
+            after = _next_flash(points, brightness, order, starts, second, step)
+            if after < 0 and _next_flash(points, brightness, order, starts, first, -step) < 0:
                 continue
             ahead = _walk(points, brightness, order, starts, first, second)
             row = _walk(points, brightness, order, starts, second, first)[::-1] + [first, second] + ahead  # noqa: RUF005

@@ -1,6 +1,7 @@
 """What the eye sees is found, each thing as one row."""
 
 import cmath
+import math
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import strategies as st
 
 from lfda_stream import find_trails, stages
 from lfda_stream.events.classify import blink_period
+from lfda_stream.scene.blobs import Blobs
+from lfda_stream.search.chain_shapes import even_rows
 from lfda_stream.simulate import Sky, cameras
 from lfda_stream.simulate.shapes import flashes, meteor_light
 
@@ -79,6 +82,23 @@ def test_a_straight_trail_has_no_bow(sky):
 def test_dashes_and_glints_are_one_row_with_their_period(sky, period, lit, peak):
     [row] = one_row_each(sky.with_shaped_trail(START, END, peak=peak, light=flashes(period, lit, 3.5)))
     assert blink_period(row.light_curve) == pytest.approx(period, rel=0.05)
+
+
+@pytest.mark.parametrize("shift", [0, 30, 60, 120])
+def test_five_flashes_are_enough_also_where_a_star_hides_a_sixth_between_them(sky, shift):
+    one_row_each(sky.with_shaped_trail((100, 150 + shift), (580, 510 + shift), peak=30, light=flashes(100, 1, 3.5)))
+
+
+def test_chance_rows_of_stars_are_about_as_rare_as_their_odds_say():
+    rng, (width, height), count, frames = np.random.default_rng(5), (2048, 1489), 1500, 400
+
+    def has_row(least_odds):
+        places = rng.uniform(0, width, count) + 1j * rng.uniform(0, height, count)
+        fluxes, zeros = 1 + rng.pareto(0.8, count), np.zeros(count)
+        rows = even_rows(Blobs(places, fluxes, fluxes, zeros, zeros, zeros), width * height)
+        return any(odds > math.log(least_odds) for odds, _ in rows)
+
+    assert 1 / 200 < np.mean([has_row(least_odds=50) for _ in range(frames)]) < 2 / 50
 
 
 def side_by_side(sky, gap, peaks, stagger=0):
