@@ -87,11 +87,14 @@ class Seen:
         order = np.flatnonzero(chosen)[np.argsort(-(sources.height * radius)[chosen])]
         return place.real[order], radius[order], sources.height[order]
 
+    def halo_at(self, along: Vector) -> Vector:
+        """The light just beside the line that both sides have."""
+        return sample(self.scene.flat, 2, self.line.point(along[:, None], (self.width + 4) * np.array([-1, 1]))).min(1)
+
     @lazy
     def halo(self) -> Vector:
-        """The light just beside the line that both sides have, every 2 px."""
-        along = np.arange(0, self.length, 2.0)[:, None]
-        return sample(self.scene.flat, 2, self.line.point(along, (self.width + 4) * np.array([-1, 1]))).min(1)
+        """The same, every 2 px."""
+        return self.halo_at(np.arange(0, self.length, 2.0))
 
     # Size and strength
 

@@ -41,6 +41,14 @@ def test_look_alike_gives_no_row(sky, name):
     assert test is None or test in verdicts
 
 
+@pytest.mark.parametrize("seed", [2100461, 2001936])
+def test_a_galaxy_that_ends_in_a_bright_neighbour_is_still_a_galaxy(seed):
+    sky = Sky(seed=seed, seeing_px=np.random.default_rng(seed).uniform(2.4, 4.8))
+    candidates = find_trails(sky.with_stars().with_galaxies().with_look_alikes().image, rejected=True)
+    assert all(candidate.rejected_by for candidate in candidates)
+    assert any(candidate.rejected_by == "galaxy" and candidate.length_px > 250 for candidate in candidates)
+
+
 def test_a_slanted_step_is_no_trail(sky):
     y, x = np.indices(sky.shape)
     candidates = find_trails(sky.image + 10 * sky.noise * (y > 0.4 * x + 200), rejected=True)
