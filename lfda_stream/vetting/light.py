@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from lfda_stream.core.arrays import Flags, Vector
+from lfda_stream.scene.background import ratio
 from lfda_stream.scene.strip import significance
 
 
@@ -35,19 +36,21 @@ class Light:
     light: Vector
     weight: Vector
 
-    def level(self, cells: Flags) -> Level:
-        weight = max(float(self.weight[cells].sum()), 1e-12)
-        return Level(float(self.light[cells].sum()) / weight, weight**-0.5)
+    def level(self, shares: Flags | Vector) -> Level:
+        """The mean of some cells, or of a share of each."""
+        weight = max(float(self.weight @ shares), 1e-12)
+        return Level(float(self.light @ shares) / weight, weight**-0.5)
 
     def between(self, low: float, high: float) -> Level:
         return self.level((self.along >= low) & (self.along <= high))
 
     def part(self, distance: Vector, low: float, high: float) -> Level:
-        """The cells between two quantiles of a distance, counting only what is seen."""
+        """What is seen between two quantiles of a distance. A cell is split between parts, so that none is empty."""
         order = np.argsort(distance)
-        share = np.empty(order.size)
-        share[order] = np.cumsum(self.weight[order]) / (self.weight.sum() + 1e-9)
-        return self.level((share > low) & (share <= high))
+        edges = np.append(0, np.cumsum(self.weight[order])) / (self.weight.sum() + 1e-9)
+        shares = np.empty(order.size)
+        shares[order] = ratio(np.diff(edges.clip(low, high)), np.diff(edges))
+        return self.level(shares)
 
     def fading(self, distance: Vector) -> float:
         """How far the nearest quarter outshines the further half."""

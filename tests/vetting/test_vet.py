@@ -5,6 +5,7 @@ import pytest
 
 from lfda_stream import find_trails
 from lfda_stream.simulate import Sky
+from lfda_stream.vetting.light import Light
 
 LOOK_ALIKES = {
     "spikes": (lambda sky: sky.with_bright_star((900, 700), spike_px=500, angle_deg=30), "spike"),
@@ -47,6 +48,13 @@ def test_a_galaxy_that_ends_in_a_bright_neighbour_is_still_a_galaxy(seed):
     candidates = find_trails(sky.with_stars().with_galaxies().with_look_alikes().image, rejected=True)
     assert all(candidate.rejected_by for candidate in candidates)
     assert any(candidate.rejected_by == "galaxy" and candidate.length_px > 250 for candidate in candidates)
+
+
+def test_a_line_of_only_three_cells_still_shows_that_its_light_is_uneven():
+    weight = np.array([140.0, 160, 260])
+    light = Light(np.arange(3.0), np.array([24, 0.3, 10]) * weight, weight)
+    fifths = [light.part(light.along, fifth / 5, (fifth + 1) / 5).value for fifth in range(5)]
+    assert fifths == pytest.approx([24, 6.225, 3.418, 10, 10], abs=0.01)
 
 
 def test_a_slanted_step_is_no_trail(sky):
