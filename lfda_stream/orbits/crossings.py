@@ -81,7 +81,7 @@ def _crossing(info: FrameInfo, observer: Observer, sky: Sky, path: Passes) -> Cr
 def limits(
     crossing: Crossing, info: FrameInfo, noise: float, seeing_px: float, params: FaintParams
 ) -> dict[str, float]:
-    """The flux of its trail that would surely have been found, and its apparent magnitude then. None if too short."""
+    """The flux of its trail that would surely have been found, and its apparent magnitude then. Empty if too short."""
     defocus_px = np.nan_to_num(info.aperture_m / 1000 / crossing.range_km / ARCSEC / info.pixel_scale)
     fwhm_px = math.hypot(seeing_px if seeing_px > 0 else _USUAL_SEEING_PX, defocus_px)
     if crossing.length_px < max(params.min_length_px, 5 * fwhm_px):

@@ -45,8 +45,8 @@ def stages(
     Returns
     -------
     xarray.Dataset
-        The arrays of the bright, dim and faint passes, with their rectangles, line sets and the check that rejected
-        the frame. docs/python.md lists them.
+        The arrays of all four passes, with their shapes, rectangles and line sets, and every candidate.
+        docs/python.md lists them.
     """
     from lfda_stream.scene.scene import Scene
     from lfda_stream.search.array_search import scene_of
