@@ -14,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import optimize, special
 
+from lfda_stream import Params
 from lfda_stream.vetting import decision
 
 CURVES = Path(decision.__file__).with_suffix(".toml")
@@ -164,7 +165,7 @@ def judge(records, plot):
 
 def report(records, confidence):
     kind, snr, own = (np.array([record[key] for record in records]) for key in ("kind", "snr", "own"))
-    false, kept, sure = kind == "false", confidence >= 0.5, confidence > 0.9
+    false, kept, sure = kind == "false", confidence >= Params().faint.min_confidence, confidence > 0.9
     for what, among, counted in (
         ("false, of the candidates over 0.9", sure, false),
         ("the same in the frames as they are, without injected trails", sure & own, false),

@@ -137,13 +137,11 @@ def _star_chain(sky: Sky, rng: Generator, counts: tuple[int, int] = (6, 14)) -> 
     )
 
 
-def _galaxy_pair(sky: Sky, rng: Generator) -> Sky:
+def _galaxy_pair(sky: Sky, rng: Generator, fluxes: tuple[float, float] = (100, 600)) -> Sky:
     """Two small galaxies of like brightness that touch, each drawn out more or less towards the other."""
     first, angle_deg = complex(*random_ends(sky, rng, 0)[0]), rng.uniform(0, 180)
-    second, flux = (
-        first + cmath.rect(rng.uniform(11, 19), math.radians(angle_deg)),
-        log_uniform(rng, 100, 600) * sky.noise,
-    )
+    second = first + cmath.rect(rng.uniform(11, 19), math.radians(angle_deg))
+    flux = log_uniform(rng, *fluxes) * sky.noise
 
     def galaxy(at: complex) -> Source:
         shape = log_uniform(rng, 1.3, 4), rng.uniform(0.25, 0.9), angle_deg + rng.normal(0, 25)
@@ -211,6 +209,7 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "filament": _whole(cameras.with_nebula, level=(0.3, 30), scale_px=(10, 60)),
     "touching_stars": _times(20, partial(_star_chain, counts=(3, 7))),
     "blended_pair": _times(50, _galaxy_pair),
+    "blended_pair: bright": _times(50, partial(_galaxy_pair, fluxes=(600, 1e4))),
     "patchy": _times(12, _star_chain),
     "clutter": _crowd,
 }

@@ -74,7 +74,7 @@ def test_every_candidate_has_a_confidence_and_the_parameter_is_the_cut(sky):
     image = sky.with_look_alikes(1).with_trail((0, 100), (999, 700), peak=2).image
     candidates = find_trails(image, rejected=True)
     assert len(candidates) > 3
-    assert all(0 <= each.confidence <= 1 and (each.confidence < 0.5) == bool(each.rejected_by) for each in candidates)
+    assert all(0 <= each.confidence <= 1 and (each.confidence < 0.6) == bool(each.rejected_by) for each in candidates)
     [trail] = (each for each in candidates if not each.rejected_by)
     assert trail.confidence > 0.9
     assert not find_trails(image, params=Params().replace({"faint.min_confidence": (1 + trail.confidence) / 2}))

@@ -65,4 +65,4 @@ class FaintParams:
     max_candidates: int = parameter(
         40, "Bounds a tile's time: the faint candidates that are measured, and as many plain look-alikes", low=1
     )
-    min_confidence: float = parameter(0.5, "Candidates of lower confidence are rejected", low=0, high=1)
+    min_confidence: float = parameter(0.6, "Candidates of lower confidence are rejected", low=0, high=1)
