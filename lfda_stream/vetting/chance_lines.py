@@ -84,9 +84,11 @@ def _without_brightest(seen: Seen, size: int) -> tuple[float, float]:
     return float(rest * weight.sum() / max(rest_weight * light.sum(), 1e-12)), float(significance(rest, rest_weight))
 
 
-def clutter(seen: Seen) -> Evidence:
+def clutter(seen: Seen) -> Evidence | None:
     """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
     track = seen.track
+    if track.shape and track.shape.chain_odds:  # flashes need no light between them, and their odds count the crowd
+        return None
     strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
     light, weight = strip.matched(track.fwhm_px)
     sigmas, own_weight = significance(light, weight), weight[:, strip.centre]

@@ -129,6 +129,8 @@ def trailed_stars(seen: Seen) -> Evidence | None:
         return None
     smear = seen.context.smear_at(seen.line.point(seen.length / 2))
     turn = abs((smear / seen.line.direction).imag) / max(abs(smear), 1)
+    if turn > math.sin(math.pi / 4):  # it runs across them more than along them
+        return None
     return seen("uneven inner_ends faint") | {
         "parallel_to_stars": -math.log(turn + 0.03),
         "as_long_as_stars": math.log((abs(smear) + seen.width) / seen.length),
