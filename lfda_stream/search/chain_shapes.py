@@ -15,7 +15,7 @@ from lfda_stream.trails.shape import Shape, outline
 MIN_FLASHES = 5
 MAX_PERIOD_PX = 400.0
 _MIN_PERIOD_PX = 8.0
-_MIN_ODDS = math.log(1e5)  # against any such row arising by chance in the frame
+_MIN_ODDS = math.log(1e5)  # the log of the odds against any such row arising by chance in the frame
 _MOST_BLOBS = 3000  # in an area of _AREA_PX
 _AREA_PX = 3e6
 _MOST_PARTNERS = 60  # of a blob, the nearest that are like it

@@ -50,6 +50,12 @@ def _outside_star(sky: Sky, rng: Generator) -> Sky:
     return sky.with_bright_star(at, spike_px=rng.uniform(250, 900))
 
 
+def _outside_star_among_halos(sky: Sky, rng: Generator) -> Sky:
+    """Its spikes run into the light of other bright stars, which makes them seem to brighten again."""
+    halos = [Source(*random_ends(sky, rng, 0)[0], sky.noise * log_uniform(rng, 1e5, 1e7)) for _ in range(6)]
+    return _times(3, _outside_star)(sky.with_sources(halos), rng)
+
+
 def _bleed(sky: Sky, rng: Generator) -> Sky:
     at, length_px, width_px = random_ends(sky, rng, 0)[0], log_uniform(rng, 50, 900), rng.uniform(1.5, 10)
     sky = sky.with_bleed(at, length_px=length_px, width_px=width_px)
@@ -109,6 +115,15 @@ def _galaxy_in_a_corner(sky: Sky, rng: Generator) -> Sky:
     return sky.with_edge_on_galaxy(
         (centre.real, centre.imag), angle_deg=angle_deg, peak=log_uniform(rng, 4, 100), **size
     )
+
+
+def _galaxy_behind_a_star(sky: Sky, rng: Generator) -> Sky:
+    at, angle_deg = random_ends(sky, rng, 0)[0], rng.uniform(0, 180)
+    length_px, peak = log_uniform(rng, 40, 400), log_uniform(rng, 2, 200)
+    star = complex(*at) + cmath.rect(length_px * rng.uniform(0, 0.5), math.radians(angle_deg + rng.normal(0, 5)))
+    flux = star_flux(peak * log_uniform(rng, 1, 10) * sky.noise, sky.seeing_px)
+    sky = sky.with_edge_on_galaxy(at, angle_deg=angle_deg, length_px=length_px, peak=peak)
+    return sky.with_sources([Source(star.real, star.imag, flux)])
 
 
 def _thin_disc(sky: Sky, rng: Generator) -> Sky:
@@ -192,11 +207,13 @@ LOOK_ALIKES: Final[dict[str, Example]] = {
     "spike": _times(2, _spikes),
     "spike: long": _times(2, _long_spikes),
     "outside_star": _times(2, _outside_star),
+    "outside_star: among halos": _outside_star_among_halos,
     "hidden": _crowd,
     "wing": _blinding_trail,
     "galaxy": _times(12, _galaxy),
     "galaxy: thin discs": _times(12, _thin_disc),
     "galaxy: in a corner": _times(4, _galaxy_in_a_corner),
+    "galaxy: behind a star": _times(12, _galaxy_behind_a_star),
     "step": _edges,
     "seam": _whole(cameras.stacked, sky_scatter=(0.3, 5)),
     "seam: small dithers": _whole(cameras.stacked, sky_scatter=(0.5, 5), dither=(0.01, 0.05)),

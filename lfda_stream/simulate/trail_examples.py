@@ -118,7 +118,7 @@ def _flashing(sky: Sky, rng: Generator) -> Sky:
     light = flashes(
         period, 1 if glints else period * rng.uniform(0.2, 0.7), sky.seeing_px, rng.choice([0, 0, 0.1, 0.4])
     )
-    ends = random_ends(sky, rng, period * log_uniform(rng, 7, 100))
+    ends = random_ends(sky, rng, period * log_uniform(rng, 5, 100))
     return sky.with_shaped_trail(*ends, peak=log_uniform(rng, 8 if glints else 0.7, 300), light=light)
 
 

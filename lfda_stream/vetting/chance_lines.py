@@ -19,9 +19,9 @@ _CROWD_PX = 150
 
 def hidden(seen: Seen) -> Evidence:
     """Scraps of light between masked sources belong to those sources."""
-    share = max(seen.measured.seen_share, 0.01)
+    weight = seen.raw.weight  # unlike `masked`, this counts what earlier candidates and bright halos cover
     return seen("masked unconfirmed stubby faint inner_ends resolved") | {
-        "little_seen": math.log(seen.width / (share * seen.length))
+        "little_seen": -math.log(weight.mean() / max(weight.max(), 1e-12) + 0.01)
     }
 
 
@@ -110,7 +110,7 @@ def clutter(seen: Seen) -> Evidence | None:
         # A crowd's noise has a long bright tail, which a short line does not average away.
         cells = np.clip(sigmas[:, beside][well_seen[:, beside]], -6, 6)
         skew = _skew(cells) if cells.size else 0.0
-    return seen("faint stubby short resolved inner_ends no_rhythm") | {
+    return seen("faint stubby short resolved inner_ends") | {
         "like_parallels": -math.log(max(excess + seen.bonus_snr, 1)),
         "skewed_noise": skew / math.sqrt(own.size),
         "not_plain": -softly(usual),

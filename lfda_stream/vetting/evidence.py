@@ -34,8 +34,9 @@ class Seen:
         self.line, self.length, self.width = measured.segment, measured.segment.length, measured.fwhm_px
         self.peak, self.bonus_snr = max(measured.peak, track.peak, 1e-3), bonus_snr
         low, high = self.line.span_inside(self.scene.shape)
-        margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
-        self.ends_at_edge = [end for end, edge in ((0.0, low), (self.length, high)) if abs(edge - end) < margin]
+        self.edge_gaps = {0.0: abs(low), self.length: abs(high - self.length)}  # by the distance of each end
+        self.edge_margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
+        self.ends_at_edge = [end for end, gap in self.edge_gaps.items() if gap < self.edge_margin]
         # A bleed is wider on one side of its star's column, which passes for a slight bow.
         unbent = replace(self.line, bow=max(abs(self.line.bow) - self.width, 0))
         self.axis_drift = min(
@@ -95,6 +96,10 @@ class Seen:
     def halo(self) -> Vector:
         """The same, every 2 px."""
         return self.halo_at(np.arange(0, self.length, 2.0))
+
+    def doubting_halos(self, light: Light) -> Light:
+        """Where both sides are bright too, the light on the line is a neighbour's, and says little of the line."""
+        return light.with_scatter(self.halo_at(light.along).clip(0))
 
     # Size and strength
 

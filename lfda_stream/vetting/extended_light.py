@@ -19,8 +19,7 @@ def galaxy(seen: Seen) -> Evidence | None:
         return None
     margin = 0.3 * seen.length
     light = seen.light_on(-margin, seen.length + margin, max(seen.length / 32, seen.track.layer.step))
-    # Where both sides are bright too, the light on the line is a neighbour's, and says little for or against a disc.
-    light = light.with_scatter(np.hypot(_MODEL_ERROR * seen.peak, seen.halo_at(light.along).clip(0)))
+    light = seen.doubting_halos(light).with_scatter(_MODEL_ERROR * seen.peak)
     offsets = (light.along - np.linspace(0.1, 0.9, 17)[:, None] * seen.length) / seen.length
     scales = np.geomspace(0.08, 0.6, 7)[:, None, None]
     disc, model = light.best_of(np.exp(-np.hypot(offsets / scales, 0.3)).reshape(-1, light.along.size))

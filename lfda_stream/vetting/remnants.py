@@ -25,11 +25,18 @@ def is_remnant(trail: Trail, earlier: Trail, shape: tuple[int, ...]) -> bool:
         return bool(off_line < reach and ends.real.min() > -reach and ends.real.max() < earlier.length_px + reach)
     if earlier.rejected_by not in FADING or trail.snr > earlier.snr:
         return False
-    if earlier.found_by != trail.found_by and _crosses(line, shape):
-        return False  # as a shape, a trail that runs through a halo or a galaxy is measured with their light
     gap = max(-ends.real.max(), ends.real.min() - earlier.length_px)
-    nearby = gap < earlier.length_px and line.length < 3 * earlier.length_px
-    return bool(nearby and off_line < reach + 0.02 * np.abs(ends.real).max())
+    if gap >= earlier.length_px or off_line >= reach + 0.02 * np.abs(ends.real).max():
+        return False
+    # As a shape, a trail that runs through a halo or a galaxy is measured with their light, and needs a second hearing.
+    goes_on = line.length >= 3 * earlier.length_px or (earlier.found_by != trail.found_by and _crosses(line, shape))
+    return not goes_on or _is_tail(trail, earlier)
+
+
+def _is_tail(trail: Trail, earlier: Trail) -> bool:
+    """Whether it may be the rest of the spike of a star beyond the edge, which can cross the whole image."""
+    star = _outwards(earlier).point(-earlier.length_px / 2)
+    return earlier.rejected_by == "outside_star" and _fades_from(trail, trail.line.local(star).real)
 
 
 def _crosses(line: Segment, shape: tuple[int, ...]) -> bool:

@@ -14,6 +14,7 @@ from lfda_stream.vetting.light import Level, softly
 SPIKE_REACH_PX = 1000  # how far from its star a spike is sought
 _SLOPES = (1.0, 1.5, 2.0, 3.0)  # a vane's diffraction falls as r^-2; seeing, the mask and drift scanning bend that
 _SCATTER = 0.25  # real spikes are lumpy
+_SWALLOWED = 0.15  # of a spike's length, at most
 _OTHER_ARMS_DEG = (60, 90, 120, 240, 270, 300)
 
 
@@ -80,15 +81,18 @@ def _ridge_level(seen: Seen, line: Segment) -> Level:
 
 def outside_star(seen: Seen) -> Evidence | None:
     """The spike of a star beyond the edge fades inwards as an inverse square, or dies out with the star's halo."""
-    if not seen.ends_at_edge:
+    # The star's halo can swallow the brightest part, so that the line stops short of the edge.
+    ends = [end for end, gap in seen.edge_gaps.items() if gap < seen.edge_margin + _SWALLOWED * seen.length]
+    if not ends:
         return None
-    light = seen.light
-    edge = max(seen.ends_at_edge, key=lambda edge: light.fading(np.abs(light.along - edge)))
+    light = seen.doubting_halos(seen.light)
+    edge = max(ends, key=lambda edge: light.fading(np.abs(light.along - edge)))
     distance = np.abs(light.along - edge)
     laws, even = _spike_laws(distance), np.ones(distance.size)
     as_spike, as_even = light.best_of(laws)[0], light.fit(even)[0]
     as_both = max(light.fit(law, even)[0] for law in laws[::4])
     return seen("faint dim short inner_ends not_tapered uneven not_resolved") | {
+        "reaches_edge": -math.log(max(seen.edge_gaps[edge] / seen.edge_margin, 1)),
         "fades_inwards": light.fading(distance),
         "spike_over_even": softly(as_spike - as_even),
         "little_left_over": -(as_both - as_spike) / max(as_spike, 1),

@@ -25,10 +25,7 @@ def sky():
 
 
 @pytest.mark.parametrize("name", lookalike_examples.LOOK_ALIKES)
-def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name, request):
-    if name == "patchy":
-        reason = "in one chain, stars fuse into a streak of 21 px whose confidence is just over the cut"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
     spoilt = lookalike_examples.LOOK_ALIKES[name](sky, np.random.default_rng(41))
     spoilt = spoilt.with_trail((300, 250), (700, 560), peak=60)
     rows = find_trails(spoilt.image)

@@ -34,6 +34,12 @@ def sky():
     return Sky(seed=21).with_stars().with_galaxies()
 
 
+def candidates_among_look_alikes(seed):
+    """Those of one frame of `benchmarks/false_alarms.py`."""
+    sky = Sky(seed=seed, seeing_px=np.random.default_rng(seed).uniform(2.4, 4.8))
+    return find_trails(sky.with_stars().with_galaxies().with_look_alikes().image, rejected=True)
+
+
 @pytest.mark.parametrize("name", LOOK_ALIKES)
 def test_look_alike_gives_no_row(sky, name):
     add, test = LOOK_ALIKES[name]
@@ -44,8 +50,7 @@ def test_look_alike_gives_no_row(sky, name):
 
 @pytest.mark.parametrize("seed", [2100461, 2001936])
 def test_a_galaxy_that_ends_in_a_bright_neighbour_is_still_a_galaxy(seed):
-    sky = Sky(seed=seed, seeing_px=np.random.default_rng(seed).uniform(2.4, 4.8))
-    candidates = find_trails(sky.with_stars().with_galaxies().with_look_alikes().image, rejected=True)
+    candidates = candidates_among_look_alikes(seed)
     assert all(candidate.rejected_by for candidate in candidates)
     assert any(candidate.rejected_by == "galaxy" and candidate.length_px > 250 for candidate in candidates)
 
@@ -76,3 +81,25 @@ def test_a_trail_among_every_kind_of_look_alike_is_the_only_row(seed):
     sky = Sky(seed=seed).with_stars().with_galaxies().with_look_alikes(1).with_trail((0, 200), (2047, 1300), peak=1)
     [trail] = find_trails(sky.image)
     assert sky.trails[0].matches(trail)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2001040, id="the star's halo swallows its start"),
+        pytest.param(2300983, id="its faint tail crosses the frame"),
+        pytest.param(2301206, id="its faint tail is far longer than its bright part"),
+        pytest.param(2201088, id="it ends in the halo of another star"),
+    ],
+)
+def test_the_spike_of_a_star_beyond_the_edge_gives_no_row(seed):
+    verdicts = {candidate.rejected_by for candidate in candidates_among_look_alikes(seed)}
+    assert "outside_star" in verdicts
+    assert "" not in verdicts
+
+
+@pytest.mark.parametrize("peak", [0.4, 1, 5])
+def test_an_even_trail_that_enters_through_the_halo_of_a_star_beyond_the_edge_is_kept(peak):
+    sky = Sky(seed=7).with_stars().with_bright_star((-60, 700), spike_px=700, angle_deg=45)
+    sky = sky.with_trail((0, 690), (2047, 500), peak=peak)
+    assert [sky.trails[0].matches(row) for row in find_trails(sky.image)] == [True]
