@@ -25,6 +25,7 @@ from lfda_stream.live.open_shard import OpenShard
 from lfda_stream.readers.inputs import is_image_name
 from lfda_stream.results.table_files import check_target
 from lfda_stream.search.compiling import compile_once, warm_up
+from lfda_stream.store.building import prepare_to_read
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
 
@@ -131,13 +132,13 @@ def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: st
 
 def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
     """Search what the store holds already, and load the kernels, so that the first frame does not wait for that."""
-    from lfda_stream.readers.bz2_stream import load_kernels
+    import scipy.optimize  # noqa: F401 (the first trail is classified with it)
 
     results, store = settings.results, settings.results.store
     store.sweep()
     compile_once(progress)
     warm_up()
-    load_kernels()
+    prepare_to_read()
     if any(map(store.is_ingested, store.shards())):
         for failure in detect_store(store.path, jobs=settings.jobs, progress=progress, **results.choices).failures:
             news.failure(failure)
