@@ -16,16 +16,17 @@ from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.core.user_paths import user_path
 from lfda_stream.core.wording import count
-from lfda_stream.core.workers import Progress, count_jobs, no_progress, ticker
+from lfda_stream.core.workers import Progress, count_jobs, no_progress, starting_workers, ticker
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.companions import catalog_url
+from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.remote import logins
 from lfda_stream.search.compiling import compile_once
-from lfda_stream.store.building import build_shards, try_files
+from lfda_stream.store.building import build_shards, prepare_to_read, try_files
 from lfda_stream.store.chunks import CODECS
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.estimate import Estimate, estimate
@@ -158,7 +159,8 @@ def ingest_files(
     template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
     jobs = count_jobs(jobs)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
-    found = Inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs, selection)
+    words = [os.fspath(word) for word in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    found = _find(words, selection, 1 if plan else jobs)
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
@@ -214,6 +216,13 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
     store.sweep()
     for finished in filter(None, map(store.summary, todo)):
         summary.add(finished)
+
+
+def _find(inputs: Sequence[str], selection: Selection, jobs: int) -> Inputs:
+    """The walk through a server's folders takes about as long as the workers' start, so both go on at once."""
+    walks = any(is_url(word) and not is_fits_name(file_name(word)) for word in inputs)
+    with starting_workers(prepare_to_read, jobs) if walks and jobs > 1 else contextlib.nullcontext():
+        return Inputs(inputs, selection)
 
 
 def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:

@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 from typing import Final, Protocol, TypeVar
 
 from lfda_stream.core.errors import InputError
@@ -40,6 +41,17 @@ _THREAD_VARIABLES: Final = (
 )
 _SCHEDULER_CORES: Final = ("NCPUS", "PBS_NUM_PPN", "SLURM_CPUS_PER_TASK")
 _BATCH: Final = 200  # tasks of small shards are run together, up to this many, so that no core waits for a shard's end
+
+
+@dataclass(frozen=True)
+class _Errand:
+    """A task without a file."""
+
+    action: Callable[[], object]
+    path: str = ""
+
+    def run(self) -> None:
+        self.action()
 
 
 def no_progress(activity: str, done: int, total: int) -> None:
@@ -74,9 +86,10 @@ def run_tasks(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Gene
     while done < len(tasks):
         # A pool does not tell which task killed it, so the first one left is then tried alone.
         try:
-            for result in _in_pool(function, tasks[done : done + 1 if suspect else None], min(jobs, len(tasks))):
-                done += 1
-                yield result
+            with _in_pool(function, tasks[done : done + 1 if suspect else None], min(jobs, len(tasks))) as results:
+                for result in results:
+                    done += 1
+                    yield result
             suspect = False
         except BrokenProcessPool:
             if suspect:
@@ -97,6 +110,15 @@ def run_groups(
             next(results, None)  # lets the pool end its run in order, so that it can be used again
         finally:
             results.close()
+
+
+@contextlib.contextmanager
+def starting_workers(prepare: Callable[[], object], jobs: int) -> Iterator[None]:
+    """Start the workers of a later `run_tasks`, and have them `prepare`, while the block waits for something else."""
+    with _in_pool(_Errand.run, [_Errand(prepare)] * jobs, jobs) as results:
+        yield
+        with contextlib.suppress(BrokenProcessPool, OSError):  # a real task will meet the fault again, and name it
+            list(results)
 
 
 def counted(items: Iterable[R], tick: Callable[[], None]) -> Iterator[R]:
@@ -145,7 +167,8 @@ def _attempt_in_worker(function: Callable[[T], R], task: T) -> R | Failure:
     return result
 
 
-def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Iterator[R | Failure]:
+@contextlib.contextmanager
+def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Iterator[Iterator[R | Failure]]:
     import joblib
 
     with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)):
@@ -155,8 +178,7 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
         try:
             with _interrupts_held():
                 results = pool(joblib.delayed(_attempt_in_worker)(function, task) for task in tasks)
-            for result in results:  # noqa: UP028 (`yield from` would close `results` before the filter below is set)
-                yield result
+            yield results
         finally:
             with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
                 if results:

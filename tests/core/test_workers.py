@@ -1,12 +1,14 @@
 import gc
 import os
 import signal
+import time
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 
 from lfda_stream import InputError
-from lfda_stream.core.workers import count_jobs, run_groups, run_tasks
+from lfda_stream.core.workers import count_jobs, run_groups, run_tasks, starting_workers
 
 
 @dataclass
@@ -50,6 +52,30 @@ def test_workers_collect_garbage_after_their_first_task_but_not_among_their_impo
     states = list(run_tasks(collector_state, [Task("a")] * 6, jobs=2))
     last_of_each = {pid: state for pid, state in states if [other for other, _ in states].count(pid) > 1}
     assert set(last_of_each.values()) == {True}
+
+
+def test_workers_that_start_early_prepare_during_the_block_and_then_take_the_tasks(tmp_path):
+    def prepare():
+        (tmp_path / str(os.getpid())).touch()
+        wait_for_both()
+
+    def wait_for_both():
+        deadline = time.monotonic() + 60
+        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return {int(path.name) for path in tmp_path.iterdir()}
+
+    with starting_workers(prepare, jobs=2):
+        prepared = wait_for_both()
+    assert len(prepared) == 2
+    assert set(run_tasks(lambda task: os.getpid(), [Task("a")] * 4, jobs=2)) <= prepared
+
+
+@pytest.mark.parametrize("path", ["fatal", "bad"])
+def test_a_failed_preparation_costs_no_task(path):
+    with starting_workers(partial(behave, Task(path)), jobs=2):
+        pass
+    assert list(run_tasks(behave, [Task("a"), Task("ab")], jobs=2)) == [1, 0.5]
 
 
 def test_the_default_is_the_cores_that_the_scheduler_granted(monkeypatch):
