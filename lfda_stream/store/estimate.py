@@ -15,7 +15,7 @@ from lfda_stream.store.root import Store
 # Of one SDSS frame, as docs/cluster.md gives them.
 _FILE_BYTES: Final = 12.4e6
 _STORED_BYTES: Final = {"zstd": 5.3e6, "pcodec": 4.1e6, "compact": 1.9e6}
-_CORE_SECONDS: Final = 0.42
+_CORE_SECONDS: Final = 0.44
 _PACKING_RATIO: Final = 4  # a guess for other packed files, whose size cannot be known without unpacking them
 _SAMPLES_IN_SHARD: Final = 3
 
