@@ -21,12 +21,13 @@ from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.instruments.sdss_photoobj import find_photoobj
 from lfda_stream.instruments.sdss_selection import Choice, Selection
 from lfda_stream.readers.companions import catalog_url
+from lfda_stream.readers.downloads import prepare_to_read
 from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.remote import logins
 from lfda_stream.search.compiling import compile_once
-from lfda_stream.store.building import build_shards, prepare_to_read, try_files
+from lfda_stream.store.building import build_shards, try_files
 from lfda_stream.store.chunks import CODECS
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.estimate import Estimate, estimate

@@ -22,10 +22,10 @@ from lfda_stream.live.live_table import LiveTable
 from lfda_stream.live.news import News, WatchSummary
 from lfda_stream.live.night import Night, Settings
 from lfda_stream.live.open_shard import OpenShard
+from lfda_stream.readers.downloads import prepare_to_read
 from lfda_stream.readers.inputs import is_image_name
 from lfda_stream.results.table_files import check_target
 from lfda_stream.search.compiling import compile_once, warm_up
-from lfda_stream.store.building import prepare_to_read
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
 

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import threading
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -23,15 +22,7 @@ from lfda_stream.simulate import Place, Run
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
 from tests.commands import PROGRAM, leftovers, lfda, rows, searched, small_sky, tables, write_frames, write_image
-
-PATIENCE_S = 120
-
-
-def wait_for(condition):
-    end = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < end, "it never came about"
-        time.sleep(0.02)
+from tests.waiting import PATIENCE_S, wait_for
 
 
 @contextlib.contextmanager

@@ -36,6 +36,13 @@ _POLL_S = 0.01
 _KEPT_FOR = 8  # files after its last use, since the other bands of a field follow at once
 
 
+def prepare_to_read() -> None:
+    """Load now what the first file would have to wait for."""
+    from lfda_stream.readers.bz2_stream import load_kernels
+
+    load_kernels()
+
+
 @dataclass(frozen=True)
 class Copy:
     """A file as a worker reads it: the file itself, or its download."""
@@ -79,9 +86,7 @@ class Order:
         if self.folder is None:
             return Copy(self.place, Path(self.place), self.options)
         if self.place.endswith(".bz2") and not (self.folder / _NOTE).exists():
-            from lfda_stream.readers.bz2_stream import load_kernels
-
-            load_kernels()  # while there is nothing else to do
+            prepare_to_read()  # while there is nothing else to do
         while not (self.folder / _NOTE).exists():
             if not self.folder.exists():
                 raise OSError(f"the download of {self.place} could not be written")

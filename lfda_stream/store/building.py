@@ -141,13 +141,6 @@ def _fingerprint(copy: Copy) -> list[int]:
         raise unreadable(copy.place, error) from error
 
 
-def prepare_to_read() -> None:
-    """Load now what the first file would have to wait for."""
-    from lfda_stream.readers.bz2_stream import load_kernels
-
-    load_kernels()
-
-
 def stage_file(task: FileTask, also: Callable[[Frame, str], None] | None = None) -> StagedFile:
     """Read a file, and leave its frames' pixels in the inbox. `also` is given each frame and its id."""
     copy = task.order.arrived()

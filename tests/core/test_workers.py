@@ -1,7 +1,6 @@
 import gc
 import os
 import signal
-import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +8,7 @@ import pytest
 
 from lfda_stream import InputError
 from lfda_stream.core.workers import count_jobs, run_groups, run_tasks, starting_workers
+from tests.waiting import wait_for
 
 
 @dataclass
@@ -60,9 +60,7 @@ def test_workers_that_start_early_prepare_during_the_block_and_then_take_the_tas
         wait_for_both()
 
     def wait_for_both():
-        deadline = time.monotonic() + 60
-        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
-            time.sleep(0.01)
+        wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
         return {int(path.name) for path in tmp_path.iterdir()}
 
     with starting_workers(prepare, jobs=2):
