@@ -172,7 +172,7 @@ def ingest_files(
     )
     summary.left_out["in Zarr format"] = found.stores
     summary.left_out["folders not selected"] = found.pruned
-    if plan and logins.any_typed() and any(map(is_url, [template.options["catalog"], *found.paths])):
+    if plan and logins.any_typed() and any(map(is_url, [template.options.catalog, *found.paths])):
         summary.warnings[f"the ingest of the planned shards may need its secrets. {logins.REMEDY}"] = ["a URL"]
     if planned.stored_otherwise:
         warning = (
@@ -248,8 +248,8 @@ def _try(
 
 def _lacks_catalog(plan: ShardPlan) -> bool:
     """Whether sources will have to be found in some image, which is the only use that an ingest has for the kernels."""
-    if plan.options["catalog"]:
-        return plan.options["catalog"] == "none"
+    if plan.options.catalog:
+        return plan.options.catalog == "none"
     names = ((path, parse_name(file_name(path))) for path in plan.paths)
     return not all(name and (is_url(path) or find_photoobj(Path(path), name, None)) for path, name in names)
 
@@ -258,7 +258,7 @@ def plan_template(params: Params | None, codec: str, shard_size: int, options: R
     """A plan that lacks only its files."""
     if codec not in CODECS or shard_size < 1:
         raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
-    return ShardPlan(paths=[], options=vars(options), mask=vars((params or Params()).mask), codec=codec)
+    return ShardPlan(paths=[], options=options, mask=(params or Params()).mask, codec=codec)
 
 
 def read_options(

@@ -1,10 +1,12 @@
 """What is promised for good. A change may add to these lists; it may not take from them, or reorder arguments."""
 
+import csv
 import dataclasses
 import inspect
 import re
 import shutil
 import zlib
+from pathlib import Path
 
 import pytest
 import xarray
@@ -12,9 +14,10 @@ from astropy.io import fits
 
 import lfda_stream
 from lfda_stream.cli import cli
+from lfda_stream.live.open_shard import OpenShard
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
-from tests.commands import lfda, rows, small_sky, tables, write_frames, write_image
+from tests.commands import lfda, rows, searched, small_sky, tables, write_frames, write_image
 
 # Positional arguments, then keyword-only ones.
 SIGNATURES = {
@@ -166,3 +169,47 @@ class TestFormat1:
     def test_it_can_be_searched_again(self, store):
         lfda("detect", store, "--name", "again", "--set", "mask.margin_px=3")
         assert len(rows("trails", store, "--name", "again")) == 1
+
+
+class TestFormat2:
+    """format2.tar.gz was written by version 2.0, with the tables that it gave, and must never be made anew.
+
+    Shard 0 has an SDSS frame, a file that failed, and a frame with a named satellite and a rejected candidate.
+    A `watch` of /data/night was killed after one frame with a trail, which is in its open shard.
+    """
+
+    @pytest.fixture
+    def store(self, request, tmp_path):
+        shutil.unpack_archive(request.path.parent / "store" / "format2.tar.gz", tmp_path, filter="data")
+        return tmp_path / "sky.zarr"
+
+    def assert_has_table(self, store, name, *command):
+        """Later releases may add columns."""
+        with (store.parent / name).open(newline="") as file:
+            expected = list(csv.DictReader(file))
+        assert [dict(list(row.items())[: len(expected[0])]) for row in rows(*command)] == expected
+
+    def test_pixels_and_masks(self, store):
+        sdss, other = (lfda_stream.open_store(store, shape=shape) for shape in [(48, 160), (96, 200)])
+        assert [zlib.crc32(sky.image[0].values) for sky in (sdss, other)] == [2446133187, 1314100722]
+        assert [zlib.crc32(sky.mask[0].values) for sky in (sdss, other)] == [120118501, 402453911]
+
+    def test_results_and_names(self, store):
+        self.assert_has_table(store, "trails.csv", "trails", store, "--all")
+        self.assert_has_table(store, "frames.csv", "frames", store)
+        assert lfda_stream.trail_table(store)["satellite"].tolist() == ["EXAMPLE 1"]
+        lfda("verify", store)
+
+    def test_its_open_shard_becomes_a_shard(self, store):
+        assert "1 file of `watch` in no shard yet" in lfda("status", store).stdout
+        with OpenShard.of(Results.open(Store.open(store)), Path("/data/night")) as shard:
+            shard.close()
+        assert "Searched 0 frames" in lfda("detect", store).stderr
+        self.assert_has_table(store, "trails-after-watch.csv", "trails", store, "--all")
+        assert zlib.crc32(lfda_stream.open_store(store, shape=(96, 200)).image[1].values) == 109003080
+
+    def test_ingest_and_detect_add_to_it(self, store, tmp_path):
+        [old] = rows("trails", store)
+        searched(write_image(tmp_path / "new.fits", small_sky(1, trail=True).image), store)
+        assert [row["source"] for row in rows("trails", store)] == ["named.fits", "new.fits"]
+        assert rows("trails", store)[0] == old

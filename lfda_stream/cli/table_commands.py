@@ -120,7 +120,7 @@ def crossed(
     from lfda_stream.results.fetch_lists import check_list, write_list
     from lfda_stream.results.following import frames_to_fetch
     from lfda_stream.results.gather import gather
-    from lfda_stream.results.table_columns import FETCH_COLUMNS
+    from lfda_stream.results.table_columns import FETCH_COLUMNS, values_of
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
@@ -136,7 +136,10 @@ def crossed(
     lacking = frames_to_fetch(gathered)
     if output or not listing:
         events = {frame: "|".join(sorted({found.event_id for found in leads})) for frame, leads in lacking.items()}
-        rows = (frame._asdict() | {"source": frame.file_name, "event_ids": events[frame]} for frame in lacking)
+        rows = (
+            values_of(frame, "run camcol field band") | {"source": frame.file_name, "event_ids": events[frame]}
+            for frame in lacking
+        )
         _write(output, FETCH_COLUMNS, rows)
     if listing:
         write_list(listing, lacking, root or "")

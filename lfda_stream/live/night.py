@@ -128,7 +128,7 @@ class Night:
         if summary is None:
             return
         failures = {failure.path: failure for failure in summary.failures}
-        same_hdus = plan.options["hdu"] == self._settings.template.options["hdu"]
+        same_hdus = plan.options.hdu == self._settings.template.options.hdu
         for path, fingerprint in zip(plan.paths, summary.files, strict=False):
             self._holders[shared_name(path)].add(shard)
             self._remember(path, fingerprint if same_hdus else [], failures.get(path))

@@ -19,6 +19,7 @@ from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.frame import FrameInfo
+from lfda_stream.store import schema
 from lfda_stream.store.building import StagedFile, fill, held_by
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.planning import one_shard, reading_order
@@ -84,8 +85,7 @@ class OpenShard:
             for frame in entry.file.frames
         ]
         entry = dataclasses.replace(entry, file=dataclasses.replace(entry.file, frames=frames))
-        facts = vars(entry.file) | {"frames": list(map(_packed, frames))}
-        document = {"file": facts, "template": entry.template, "is_retry": entry.is_retry}
+        document = {"file": _encode_file(entry.file), "template": entry.template.encode(), "is_retry": entry.is_retry}
         self._results.write_to(self._folder / f"{digest(entry.file.path)}.zip", "", entry.found, entry=document)
         self.entries[entry.file.path] = entry
 
@@ -134,15 +134,13 @@ class OpenShard:
     def _read(self, path: Path) -> Entry | None:
         if (document := read_part(path, "entry")) is None:
             return None
-        facts = document["file"]
-        frames = [_unpacked(frame, self._folder) for frame in facts["frames"]]
-        file = StagedFile(**facts | {"frames": frames, "failure": facts["failure"] and Failure(**facts["failure"])})
+        file = _decode_file(document["file"], self._folder)
         found = Found()
         with contextlib.suppress(Damaged):
             if step := self._results.step_at(path):
                 found = Found(step.outcomes(), step.detections(rejected=True, curves=True), step.failures)
-        is_whole = all(frame.image_file.exists() for frame in frames)
-        return Entry(file, ShardPlan(**document["template"]), found, document["is_retry"]) if is_whole else None
+        is_whole = all(frame.image_file.exists() for frame in file.frames)
+        return Entry(file, ShardPlan.decode(document["template"]), found, document["is_retry"]) if is_whole else None
 
 
 def _lock(descriptor: int, watched: Path) -> None:
@@ -165,12 +163,24 @@ def _lent(file: StagedFile, inbox: Path) -> StagedFile:
     return dataclasses.replace(file, frames=frames)
 
 
-def _packed(frame: StagedFrame) -> dict[str, Any]:
-    chunks = {name: [base64.b64encode(chunk).decode() for chunk in getattr(frame, name)] for name in _CHUNKS}
-    return vars(frame) | chunks | {"image_file": frame.image_file.name}
+def _encode_file(file: StagedFile) -> dict[str, Any]:
+    failure = schema.FAILURE.encode(file.failure) if file.failure else None
+    return schema.STAGED_FILE.encode(file) | {"frames": list(map(_encode_frame, file.frames)), "failure": failure}
 
 
-def _unpacked(facts: dict[str, Any], folder: Path) -> StagedFrame:
-    facts = facts | {name: list(map(base64.b64decode, facts[name])) for name in _CHUNKS}
-    facts |= {"info": FrameInfo(**facts["info"]), "image_file": folder / facts["image_file"]}
-    return StagedFrame(**facts)
+def _decode_file(stored: dict[str, Any], folder: Path) -> StagedFile:
+    frames = [_decode_frame(frame, folder) for frame in stored["frames"]]
+    failure = Failure(**schema.FAILURE.decode(stored["failure"])) if stored["failure"] else None
+    return StagedFile(**schema.STAGED_FILE.decode(stored | {"frames": frames, "failure": failure}))
+
+
+def _encode_frame(frame: StagedFrame) -> dict[str, Any]:
+    stored = schema.STAGED_FRAME.encode(frame)
+    stored |= {key: [base64.b64encode(chunk).decode() for chunk in stored[key]] for key in _CHUNKS}
+    return stored | {"info": schema.FRAME_INFO.encode(frame.info), "image_file": frame.image_file.name}
+
+
+def _decode_frame(stored: dict[str, Any], folder: Path) -> StagedFrame:
+    parts = {"info": FrameInfo(**schema.FRAME_INFO.decode(stored["info"])), "image_file": folder / stored["image_file"]}
+    parts |= {key: list(map(base64.b64decode, stored[key])) for key in _CHUNKS}
+    return StagedFrame(**schema.STAGED_FRAME.decode(stored | parts))

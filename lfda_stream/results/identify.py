@@ -27,7 +27,7 @@ from lfda_stream.orbits.naming import name_event
 from lfda_stream.orbits.observer import Observer
 from lfda_stream.orbits.passes import Sky
 from lfda_stream.results.gather import Gathered, gather
-from lfda_stream.results.table_columns import UNSEEN_COLUMNS, Row, make_row
+from lfda_stream.results.table_columns import UNSEEN_COLUMNS, Row, frame_values, make_row, values_of
 from lfda_stream.results.table_files import to_astropy
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.result_sets import Found, Outcome, Results
@@ -45,6 +45,9 @@ _REMEDIES = {
 }
 _BELOW_HORIZON = (
     "the field was below the horizon. Check the time, and that the longitude counts east; --site overrides it"
+)
+_CROSSING_COLUMNS = (
+    "norad_id satellite range_km time_offset_s elements_age_days time_error_s x1 y1 x2 y2 speed_arcsec_s"
 )
 
 
@@ -236,10 +239,10 @@ def _unseen(
         with contextlib.suppress(Damaged):  # `_sites` has named it
             usable = [pair for pair in _searched(gathered, shard, headers=False) if pair[0].frame_id in sites]
             for frame, outcome in counted(usable, tick):
-                facts = vars(frame.info) | {"frame_id": frame.frame_id, "unnamed_trails": unnamed[frame.frame_id]}
+                facts = frame_values(frame.frame_id, frame.info) | {"unnamed_trails": unnamed[frame.frame_id]}
                 for crossing in crossings(frame.info, sites[frame.frame_id], sky):
                     if (frame.frame_id, str(crossing.norad_id)) not in seen:
                         limit = limits(
                             crossing, frame.info, outcome.noise, outcome.seeing_px, gathered.results.params.faint
                         )
-                        yield make_row(UNSEEN_COLUMNS, facts | vars(crossing) | limit)
+                        yield make_row(UNSEEN_COLUMNS, facts | values_of(crossing, _CROSSING_COLUMNS) | limit)

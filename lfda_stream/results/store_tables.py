@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING
 
 from lfda_stream.events.detection import Detection
 from lfda_stream.results.gather import Gathered, gather
-from lfda_stream.results.table_columns import FRAME_COLUMNS, TRAIL_COLUMNS, Row, make_row, trail_row
+from lfda_stream.results.table_columns import (
+    FRAME_COLUMNS,
+    TRAIL_COLUMNS,
+    Row,
+    frame_values,
+    make_row,
+    trail_row,
+    values_of,
+)
 from lfda_stream.results.table_files import to_astropy, write_table
 from lfda_stream.store.result_sets import Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
@@ -91,10 +99,12 @@ def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
 
 def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:
     info = frame.info
-    values = vars(info) | {"frame_id": frame.frame_id, "outcome": "not searched"}
+    values = frame_values(frame.frame_id, info) | values_of(info, "ra dec height width mask_kind path")
+    values["outcome"] = "not searched"
     values["mjd_start"], values["mjd_end"] = info.window(0, info.height - 1)
     if outcome:
-        values |= vars(outcome) | {"trails": trails, "flags": "|".join(outcome.flags)}
+        values |= values_of(outcome, "outcome reason noise seeing_px unmasked_px")
+        values |= {"trails": trails, "flags": "|".join(outcome.flags)}
         if outcome.outcome in ("trails", "none"):  # other frames may have added a trail, or taken one away
             values["outcome"] = "trails" if trails else "none"
         values["seeing_arcsec"] = outcome.seeing_px * info.pixel_scale

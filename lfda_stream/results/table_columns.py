@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from lfda_stream.core.failures import printable
-from lfda_stream.core.frame import UNKNOWN
+from lfda_stream.core.frame import UNKNOWN, FrameInfo
 from lfda_stream.events.detection import Detection
 
 Row = dict[str, Any]  # None stands for an unknown value
@@ -92,15 +92,32 @@ def make_row(columns: list[Column], values: dict[str, Any]) -> Row:
     return {column.name: _cell(values.get(column.name), column.kind) for column in columns}
 
 
+def values_of(record: object, names: str) -> dict[str, Any]:
+    """Return a record's values for the named columns. An attribute that has been renamed fails here, and loudly."""
+    return {name: getattr(record, name) for name in names.split()}
+
+
+def frame_values(frame_id: str, info: FrameInfo) -> dict[str, Any]:
+    """Return the values of the columns that say which frame a row is about."""
+    return {"frame_id": frame_id} | values_of(info, "source hdu plane run camcol field band")
+
+
 def trail_row(found: Detection) -> Row:
     """The row of a trail, or of a rejected candidate."""
     trail, info = found.trail, found.info
-    values = vars(info) | vars(found.classification) | vars(trail) | vars(found.identity) | vars(found)
+    values = frame_values(found.frame_id, info) | values_of(found, "trail_id event_id")
+    values |= values_of(trail, "x1 y1 x2 y2 length_px fwhm_px snr flux found_by rejected_by bow_px confidence")
+    values |= values_of(
+        found.classification, "kind distance_km distance_err_km distance_min_km fit_chi2 blink_period_px"
+    )
+    values |= values_of(
+        found.identity,
+        "norad_id satellite range_km time_offset_s elements_age_days miss_arcsec apparent_mag possible_ids",
+    )
     if found.identity.is_named or found.identity.possible_ids:
         values["kind"] = "satellite"
     values |= zip(("ra1", "dec1", "ra2", "dec2"), found.sky_ends, strict=True)
     values["mjd_start"], values["mjd_end"] = info.window(trail.y1, trail.y2)
-    values["length_px"] = trail.length_px
     values["mag_per_arcsec"] = info.mag_per_arcsec(trail.flux, trail.length_px)
     values["flags"] = "|".join(found.flags)
     return make_row(TRAIL_COLUMNS, values)

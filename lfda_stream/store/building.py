@@ -19,7 +19,7 @@ from lfda_stream.core.text import unreadable
 from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import counted, run_groups, run_tasks
 from lfda_stream.readers.downloads import Copy, Downloads, Order
-from lfda_stream.readers.frames import WHOLE, Part, ReadOptions, holds_images, sky_images
+from lfda_stream.readers.frames import WHOLE, Part, holds_images, sky_images
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.history import Tried
@@ -112,8 +112,7 @@ def try_files(plan: ShardPlan, jobs: int) -> list[Tried]:
 
 def file_tasks(plan: ShardPlan, inbox: Path, fetched: Downloads) -> list[FileTask]:
     """A task for each file of a plan, with its downloads on order."""
-    options, mask = ReadOptions(**plan.options), MaskParams(**plan.mask)
-    return [FileTask(fetched.order(path, options), mask, plan.codec, inbox) for path in plan.paths]
+    return [FileTask(fetched.order(path, plan.options), plan.mask, plan.codec, inbox) for path in plan.paths]
 
 
 def releasing(fetched: Downloads, tasks: Sequence[FileTask], results: Iterable[R]) -> Iterator[R]:

@@ -46,7 +46,7 @@ def _as_counts(block: NDArray[Any], calibration: Calibration) -> tuple[bytes, fl
     rebuilt = calibration.pixels(counts).ravel()
     missed = np.flatnonzero(rebuilt != bits)
     gaps, residuals = np.diff(missed, prepend=0).astype(np.uint32), (bits[missed] - rebuilt[missed]).view(np.int32)
-    arrays = (*vars(calibration).values(), counts, gaps, residuals)
+    arrays = (calibration.per_count, calibration.sky, calibration.sky_x, calibration.sky_y, counts, gaps, residuals)
     parts = [_pcodec().encode(array.ravel()) if array.size else b"" for array in arrays]
     sized = b"".join(_SIZE.pack(len(part)) + part for part in parts)
     return _COUNTS + _SIZE.pack(calibration.sky.shape[1]) + sized, missed.size / bits.size

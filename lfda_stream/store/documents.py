@@ -36,7 +36,7 @@ def damaged_in_shard(path: Path, fault: str) -> Damaged:
 
 def encode(attributes: dict[str, Any]) -> bytes:
     """The metadata of a Zarr group with these attributes."""
-    plain = json.loads(json.dumps(attributes, allow_nan=False, default=vars))
+    plain = json.loads(json.dumps(attributes, allow_nan=False))
     return json.dumps(_GROUP | {"attributes": plain | {CHECKSUM: checksum(plain)}}).encode()
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from lfda_stream.core.failures import Failure
 from lfda_stream.core.urls import is_url
-from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store.originals import is_unchanged
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import read_shard, stored_ids
@@ -51,11 +50,11 @@ def review(store: Store, shards: range, paths: set[str], template: ShardPlan, tr
         plan = store.plan(shard)
         given = [path for path in plan.paths if path in unseen]
         history.met.update(given)
-        if not given or plan.options["hdu"] != template.options["hdu"]:
+        if not given or plan.options.hdu != template.options.hdu:
             continue
         unseen.difference_update(given)
         history.wanted.difference_update(given)
-        if ReadOptions(**plan.options) != ReadOptions(**template.options):
+        if plan.options != template.options:
             history.stored_otherwise += len(given)
         if summary := store.summary(shard):
             doubts |= _review_shard(store, shard, plan, summary, given, history)

@@ -68,8 +68,8 @@ def keep_spare(store: Store, shard: int) -> None:
         if all(path.parent.name == "image" and path.name != METADATA for path in _in_shard(store, shard).damage):
             plan = dataclasses.replace(store.plan(shard), stamp=summary.stamp)
             store.replace_plan(shard, plan)
-            store.write_attributes(folder, vars(summary) | {"has_spare": True})
-            write_spare(folder, documents.encode(vars(plan)))
+            store.write_attributes(folder, summary.encode() | {"has_spare": True})
+            write_spare(folder, documents.encode(plan.encode()))
 
 
 def _in_shard(store: Store, shard: int) -> Inspection:
@@ -108,13 +108,13 @@ def _remake_plan(store: Store, shard: int) -> Iterator[str]:
     paths = {frame.info.path for frame in frames} | {failure.path for failure in (summary or ShardSummary()).failures}
     plan = ShardPlan(
         paths=sorted(paths, key=reading_order),
-        options=vars(ReadOptions()),
-        mask=vars(frames[0].group.mask_params if frames else Params().mask),
+        options=ReadOptions(),
+        mask=frames[0].group.mask_params if frames else Params().mask,
         codec=frames[0].group.codec if frames else "zstd",
         stamp=summary.stamp if summary else "",
     )
     if summary and len(summary.files) != len(paths):  # which fingerprint is whose is lost too
-        store.write_attributes(store.shard_path(shard), vars(summary) | {"files": [[] for _ in paths]})
+        store.write_attributes(store.shard_path(shard), summary.encode() | {"files": [[] for _ in paths]})
     store.replace_plan(shard, plan)
     if summary is None:
         for step in store.path.glob(f"results/*/{shard:05d}.*.zip"):
@@ -165,7 +165,7 @@ def _chunks_from_file(frame: StoredFrame, name: str) -> list[bytes]:
 def _read_again(frame: StoredFrame) -> Frame | None:
     store, info = frame.group.store, frame.info
     path, _ = originals.read_pixels(store, frame.shard, info, frame.frame_id)
-    options = ReadOptions(**store.plan(frame.shard).options | {"hdu": str(info.hdu)})
+    options = dataclasses.replace(store.plan(frame.shard).options, hdu=str(info.hdu))
     with Downloads(tempfile.TemporaryDirectory, 1) as downloads:
         frames = downloads.order(path, options).arrived().frames(frame.group.mask_params)
         return next((again for again in frames if again.info.plane == info.plane), None)

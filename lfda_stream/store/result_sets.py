@@ -3,7 +3,6 @@
 Each step of each shard is one zip file of JSON documents, so that a reader unpacks only the part that it needs.
 """
 
-import dataclasses
 import functools
 import hashlib
 import json
@@ -30,7 +29,7 @@ from lfda_stream.core.version import SEARCH_REVISION, __version__
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
 from lfda_stream.events.identity import Identity
-from lfda_stream.store import documents
+from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.root import Store
 from lfda_stream.trails.trail import Curve, Trail
@@ -38,8 +37,6 @@ from lfda_stream.trails.trail import Curve, Trail
 STEPS: Final = ("search", "leads", "follow", "names")
 _NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 _PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
-_CURVES: Final = ("profile", "light_curve")
-_KEPT_APART: Final = (*_CURVES, "ra1", "dec1", "ra2", "dec2")  # a detection has its own `sky_ends`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,14 +99,14 @@ class Step:
 
     def outcomes(self) -> list[Outcome]:
         """The outcome of each frame."""
-        return [Outcome(**values) for values in self._part("frames")]
+        return [Outcome(**schema.OUTCOME.decode(values)) for values in self._part("frames")]
 
     def detections(self, *, rejected: bool = False, curves: bool = False) -> list[Detection]:
         """The trails, on request with their curves, and with the rejected candidates."""
-        found = _unpack(self._part("trails")) if self.trails else []
+        found = _decode_detections(self._part("trails")) if self.trails else []
         if curves and found:
             found = [_with_curves(*pair) for pair in zip(found, self._part("curves"), strict=True)]
-        return found + (_unpack(self._part("rejected")) if rejected else [])
+        return found + (_decode_detections(self._part("rejected")) if rejected else [])
 
     def _part(self, name: str) -> Any:
         if (document := read_part(self.path, name)) is None:
@@ -204,7 +201,7 @@ class Results:
         summary = read_part(path, "summary")
         if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
             return None
-        failures = [Failure(**failure) for failure in summary["failures"]]
+        failures = [Failure(**schema.FAILURE.decode(failure)) for failure in summary["failures"]]
         return Step(
             path,
             summary["basis"],
@@ -228,24 +225,24 @@ class Results:
             "settings": self.key,
             "basis": basis,
             "version": __version__,
-            "failures": found.failures,
+            "failures": list(map(schema.FAILURE.encode, found.failures)),
         }
         summary |= {"revision": revision, "crowded": sum(outcome.crowded for outcome in found.outcomes)}
         summary["cameras"] = Counter(outcome.camera for outcome in found.outcomes if outcome.camera)
         parts = {
             "settings": self.settings,  # a copy, from which a damaged original is restored
             "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},
-            "frames": found.outcomes,
-            "trails": _pack(trails),
-            "curves": [[getattr(detection.trail, curve) for curve in _CURVES] for detection in trails],
-            "rejected": _pack(detection for detection in found.detections if detection.trail.rejected_by),
+            "frames": list(map(schema.OUTCOME.encode, found.outcomes)),
+            "trails": _encode_detections(trails),
+            "curves": [_encode_curves(detection.trail) for detection in trails],
+            "rejected": _encode_detections(detection for detection in found.detections if detection.trail.rejected_by),
         }
         with (
             atomic.replacing(path, self.store.path) as scratch,
             zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
         ):
             for part, document in (parts | more).items():
-                archive.writestr(f"{part}.json", json.dumps(document, default=_plain))
+                archive.writestr(f"{part}.json", json.dumps(document, default=lambda numbers: numbers.tolist()))
 
     def step_path(self, shard: int, name: str) -> Path:
         """The file of a step."""
@@ -299,45 +296,49 @@ def read_part(path: Path, name: str) -> Any:
         return None
 
 
-def _plain(value: Any) -> Any:
-    return vars(value) if dataclasses.is_dataclass(value) else value.tolist()
-
-
-def _pack(detections: Iterable[Detection]) -> dict[str, Any]:
-    """Each frame's facts once, and its candidates without their curves."""
+def _encode_detections(detections: Iterable[Detection]) -> dict[str, Any]:
+    """Return the document of some detections: each frame's metadata once, and its candidates without their curves."""
     infos, rows = {}, []
     for detection in detections:
-        infos[detection.frame_id] = detection.info
-        row = {name: value for name, value in vars(detection).items() if name not in ("info", "event_id", "fixed")}
+        infos[detection.frame_id] = schema.FRAME_INFO.encode(detection.info)
+        row = schema.DETECTION.encode(detection)
+        row["trail"] = schema.TRAIL.encode(detection.trail)
+        row["classification"] = schema.CLASSIFICATION.encode(detection.classification)
+        row["identity"] = schema.IDENTITY.encode(detection.identity)
         if not (detection.identity.is_named or detection.identity.possible_ids):
             del row["identity"]
-        rows.append(
-            row | {"trail": {key: value for key, value in vars(detection.trail).items() if key not in _KEPT_APART}}
-        )
+        rows.append(row)
     return {"frames": infos, "candidates": rows}
 
 
-def _unpack(document: dict[str, Any]) -> list[Detection]:
-    infos = {frame_id: FrameInfo(**values) for frame_id, values in document["frames"].items()}
-
-    def rebuilt(row: dict[str, Any]) -> dict[str, Any]:
-        return {
-            "info": infos[row["frame_id"]],
-            "sky_ends": tuple(row["sky_ends"]),
-            "trail": Trail(**_tupled(row["trail"])),
-            "classification": Classification(**_tupled(row["classification"])),
-            "identity": Identity(**_tupled(row["identity"])) if "identity" in row else Identity(),
-        }
-
-    return [Detection(**row | rebuilt(row)) for row in document["candidates"]]
+def _decode_detections(document: dict[str, Any]) -> list[Detection]:
+    """Return the detections that `_encode_detections` made a document of."""
+    infos = {frame_id: FrameInfo(**schema.FRAME_INFO.decode(info)) for frame_id, info in document["frames"].items()}
+    return [_decode_detection(row, infos[row["frame_id"]]) for row in document["candidates"]]
 
 
-def _tupled(values: dict[str, Any]) -> dict[str, Any]:
-    return values | {"flags": tuple(values["flags"])}
+def _decode_detection(row: dict[str, Any], info: FrameInfo) -> Detection:
+    parts = {
+        "sky_ends": tuple(row["sky_ends"]),
+        "trail": Trail(**schema.TRAIL.decode(_with_tuple_of_flags(row["trail"]))),
+        "classification": Classification(**schema.CLASSIFICATION.decode(_with_tuple_of_flags(row["classification"]))),
+        "identity": Identity(**schema.IDENTITY.decode(_with_tuple_of_flags(row.get("identity", {})))),
+    }
+    return Detection(**schema.DETECTION.decode(row | parts), info=info)
+
+
+def _with_tuple_of_flags(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {"flags": tuple(values.get("flags", ()))}
+
+
+def _encode_curves(trail: Trail) -> list[dict[str, Any] | None]:
+    return [schema.CURVE.encode(curve) if curve else None for curve in (trail.profile, trail.light_curve)]
+
+
+def _decode_curve(stored: dict[str, list[float]] | None) -> Curve | None:
+    return Curve(**{name: np.array(values) for name, values in schema.CURVE.decode(stored).items()}) if stored else None
 
 
 def _with_curves(detection: Detection, curves: Sequence[dict[str, list[float]] | None]) -> Detection:
-    profile, light_curve = (
-        Curve(**{key: np.array(curve[key]) for key in curve}) if curve else None for curve in curves
-    )
+    profile, light_curve = map(_decode_curve, curves)
     return replace(detection, trail=replace(detection.trail, profile=profile, light_curve=light_curve))

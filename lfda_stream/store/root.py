@@ -4,16 +4,18 @@ import contextlib
 import json
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Final
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.failures import Failure
+from lfda_stream.core.params.mask_params import MaskParams
 from lfda_stream.core.user_paths import quoted, user_path
 from lfda_stream.core.wording import count, shard_list
-from lfda_stream.store import documents
+from lfda_stream.readers.frames import ReadOptions
+from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 
 FORMAT: Final = 2
@@ -29,12 +31,23 @@ class ShardPlan:
     """All that is needed to ingest one shard."""
 
     paths: list[str]
-    options: dict[str, str]  # of `ReadOptions`
-    mask: dict[str, Any]  # of `MaskParams`
+    options: ReadOptions
+    mask: MaskParams
     codec: str
     twins: list[int] = field(default_factory=list)  # earlier shards with a file of the same name as one of these
     retries: list[str] = field(default_factory=list)  # those of `paths` that an earlier shard has too
     stamp: str = ""  # that of its summary, once it is ingested, which tells a lost shard from one that is still to do
+
+    def encode(self) -> dict[str, Any]:
+        """Return the attributes that a store keeps of this plan."""
+        parts = {"options": schema.READ_OPTIONS.encode(self.options), "mask": asdict(self.mask)}
+        return schema.SHARD_PLAN.encode(self) | parts
+
+    @classmethod
+    def decode(cls, stored: dict[str, Any]) -> "ShardPlan":
+        """Return the plan that `encode` gave these attributes for."""
+        options = ReadOptions(**schema.READ_OPTIONS.decode(stored["options"]))
+        return cls(**schema.SHARD_PLAN.decode(stored | {"options": options, "mask": MaskParams(**stored["mask"])}))
 
 
 @dataclass(kw_only=True)
@@ -58,6 +71,16 @@ class ShardSummary:
     def frames(self) -> int:
         """The number of frames in the shard."""
         return sum(self.groups.values())
+
+    def encode(self) -> dict[str, Any]:
+        """Return the attributes that a store keeps of this summary."""
+        return schema.SHARD_SUMMARY.encode(self) | {"failures": list(map(schema.FAILURE.encode, self.failures))}
+
+    @classmethod
+    def decode(cls, stored: dict[str, Any]) -> "ShardSummary":
+        """Return the summary that `encode` gave these attributes for."""
+        failures = [Failure(**schema.FAILURE.decode(failure)) for failure in stored["failures"]]
+        return cls(**schema.SHARD_SUMMARY.decode(stored | {"failures": failures}))
 
 
 @dataclass(frozen=True)
@@ -179,16 +202,16 @@ class Store:
     def plan(self, shard: int) -> ShardPlan:
         """One shard's part of the plan."""
         with documents.reading(self.path, self.plan_path(shard)) as attributes:
-            return ShardPlan(**attributes)
+            return ShardPlan.decode(attributes)
 
     def replace_plan(self, shard: int, plan: ShardPlan) -> None:
         """Write the plan of a shard that has its number already."""
         self.plan_path(shard).mkdir(parents=True, exist_ok=True)
-        self.write_attributes(self.plan_path(shard), vars(plan))
+        self.write_attributes(self.plan_path(shard), plan.encode())
 
     def add_plan(self, shard: int, plan: ShardPlan) -> bool:
         """Plan a new shard. False if another process has just taken its number."""
-        return self.add_group(self.plan_path(shard), vars(plan))
+        return self.add_group(self.plan_path(shard), plan.encode())
 
     def is_ingested(self, shard: int) -> bool:
         """Whether every file of the shard has an outcome."""
@@ -208,8 +231,7 @@ class Store:
         if not self.is_ingested(shard):
             return None
         with documents.reading(self.path, self.shard_path(shard)) as values:
-            values["failures"] = [Failure(**failure) for failure in values["failures"]]
-            return ShardSummary(**values)
+            return ShardSummary.decode(values)
 
     def has_gaps(self) -> bool:
         """Whether any shard is absent, other than last ones that are only planned so far."""

@@ -15,7 +15,7 @@ from lfda_stream.core.arrays import Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
 from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.store import chunks, documents, originals
+from lfda_stream.store import chunks, documents, originals, schema
 from lfda_stream.store.chunks import CODECS, Grid
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.root import Store
@@ -168,8 +168,10 @@ def _read_group(store: Store, path: Path, shard: int, headers: bool) -> list[tup
     all_cards = _read_strings(path / "header") if headers else [""] * len(records)
     frames = []
     for index, (record, header) in enumerate(zip(records, all_cards, strict=True)):
-        position, info = record.pop("position"), FrameInfo(**record.pop("info"), header=header)
-        frames.append((position, StoredFrame(**record, info=info, shard=shard, group=group, index=index)))
+        position = record.pop("position")
+        info = FrameInfo(**schema.FRAME_INFO.decode(record.pop("info")), header=header)
+        frame = StoredFrame(**schema.STORED_FRAME.decode(record), info=info, shard=shard, group=group, index=index)
+        frames.append((position, frame))
     return frames
 
 

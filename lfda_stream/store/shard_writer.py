@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from lfda_stream.core import atomic
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
-from lfda_stream.store import chunks, documents
+from lfda_stream.store import chunks, documents, schema
 from lfda_stream.store.chunks import Grid, Pack
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
@@ -83,9 +83,9 @@ class ShardWriter:
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
         summary.has_spare = True
-        self.store.write_attributes(self._stage, vars(summary))
+        self.store.write_attributes(self._stage, summary.encode())
         self.plan = dataclasses.replace(self.plan, stamp=summary.stamp)
-        write_spare(self._stage, documents.encode(vars(self.plan)))
+        write_spare(self._stage, documents.encode(self.plan.encode()))
         for unused in self.inbox.iterdir():  # this also fails if the stage was swept away and zarr made it anew
             unused.unlink()
         self.inbox.rmdir()
@@ -140,7 +140,11 @@ class _GroupWriter:
         else:
             self._catalogs.path.unlink()
             self._catalogs.path.parent.rmdir()
-        return {"dtype": grid.dtype.name, "codec": grid.codec, "mask_params": json.dumps(self._plan.mask)}
+        return {
+            "dtype": grid.dtype.name,
+            "codec": grid.codec,
+            "mask_params": json.dumps(dataclasses.asdict(self._plan.mask)),
+        }
 
     def _widen_images(self, grid: Grid) -> None:
         for index, (_, frame) in enumerate(self._frames):
@@ -188,9 +192,9 @@ def _codecs(grid: Grid) -> dict[str, Any]:
 
 def _record(position: int, frame: StagedFrame) -> str:
     """All that `read_shard` needs of a frame but its header, so that it reads two arrays and not thirty."""
-    info = {name: value for name, value in vars(frame.info).items() if name != "header"}
-    facts = {"frame_id": frame.frame_id, "position": position, "dtype": frame.dtype, "objects": frame.objects}
-    return json.dumps(facts | {"info": info})
+    info = schema.FRAME_INFO.encode(frame.info)
+    del info["header"]
+    return json.dumps(schema.STORED_FRAME.encode(frame) | {"position": position, "info": info})
 
 
 def _write_label(path: Path, column: NDArray[Any]) -> None:
