@@ -8,12 +8,12 @@ import numpy as np
 
 from lfda_stream.core import coordinates
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.link import link
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.wcs_cards import wcs_cards
-from lfda_stream.trails.trail import Trail
+from lfda_stream.search.trail import Trail
 
 PIECES = 4
 SIDE, STRIDE = 2000, 3800  # of a detector, and from one to the next, px

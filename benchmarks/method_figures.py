@@ -12,8 +12,8 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from lfda_stream import find_trails, stages
-from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.segment import Segment
+from lfda_stream.image.geometry import Segment
+from lfda_stream.image.scene import Scene
 from lfda_stream.simulate import Sky, add_trail
 
 IMAGES = Path(__file__).parents[1] / "docs/images"

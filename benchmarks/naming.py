@@ -19,17 +19,14 @@ from astropy.io import fits
 
 from lfda_stream import Params, Trail, ingest_files
 from lfda_stream.core import coordinates
+from lfda_stream.core.coordinates import Site
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.site import Site
 from lfda_stream.events.arcs import Sighting, unit
 from lfda_stream.events.detection import to_detections
+from lfda_stream.events.orbits.catalogue import KINDS, Catalogue, Reading, errors_of, kinds_of
+from lfda_stream.events.orbits.matching import matches, name_event
+from lfda_stream.events.orbits.passes import Observer, Sky
 from lfda_stream.instruments.header import format_card
-from lfda_stream.orbits.catalogue import Catalogue, Reading
-from lfda_stream.orbits.element_errors import KINDS, errors_of, kinds_of
-from lfda_stream.orbits.matching import matches
-from lfda_stream.orbits.naming import name_event
-from lfda_stream.orbits.observer import Observer
-from lfda_stream.orbits.passes import Sky
 from lfda_stream.store.result_sets import Found, Outcome, Results
 from lfda_stream.store.root import Store
 from lfda_stream.store.shard import read_shard

@@ -72,7 +72,7 @@ def delays_of(frame, process, scratch):
 def time_real_frames(folder, scratch):
     from astropy.io import fits
 
-    from lfda_stream.scene.scene import Scene
+    from lfda_stream.image.scene import Scene
     from lfda_stream.simulate import Sky
 
     delays = []

@@ -20,17 +20,16 @@ from joblib import Parallel, delayed
 
 from lfda_stream import Params
 from lfda_stream.core.arrays import INVALID
+from lfda_stream.image.cleaning import cleaned
+from lfda_stream.image.geometry import Segment
+from lfda_stream.image.scene import Scene
+from lfda_stream.image.strip import sample
 from lfda_stream.instruments.header import Header
 from lfda_stream.readers.frames import read_frames
-from lfda_stream.scene.cleaning import cleaned
-from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.strip import sample
-from lfda_stream.search.array_search import scene_of
+from lfda_stream.search.classification.classifier import LOOK_ALIKES, Verdict, doubts
 from lfda_stream.search.compiling import warm_up
-from lfda_stream.search.image_search import search_scene
-from lfda_stream.simulate import Sky, lookalike_examples, trail_examples
-from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict, doubts
+from lfda_stream.search.image_search import scene_of, search_scene
+from lfda_stream.simulate import Sky, artefact_examples, trail_examples
 
 LABEL_SLACK_PX = 7
 SIMULATED = "simulated"
@@ -75,12 +74,12 @@ def with_trails(sky, rng, count, sorts=()):
 
 def simulated_frame(seed, number, examples):
     rng = np.random.default_rng([seed, number])
-    names = examples or [*lookalike_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
+    names = examples or [*artefact_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
     name = names[number % len(names)]
     shape = rng.integers(600, rng.choice([1100, 1100, 2300]), 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
     plain = sky.with_stars().with_galaxies()
-    sky = lookalike_examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
+    sky = artefact_examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
     image, truths = with_trails(sky, rng, int(rng.choice([0, 2, 4] if name else [0, 0, 3])))
     facts = {
         "camera": SIMULATED,
@@ -168,7 +167,7 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
     parser.add_argument("--simulated", type=int, default=2000, help="frames")
-    parser.add_argument("--examples", nargs="+", choices=lookalike_examples.LOOK_ALIKES, help="only these in them")
+    parser.add_argument("--examples", nargs="+", choices=artefact_examples.LOOK_ALIKES, help="only these in them")
     parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument(

@@ -1,4 +1,4 @@
-"""Fit the curves of lfda_stream/vetting/decision.toml to the candidates that `collect_evidence.py` saved.
+"""Fit the curves of lfda_stream/search/classification/decision.toml to the candidates that `collect_evidence.py` saved.
 
 python fitting/fit_decision.py evidence.pickle                      fit, and write the curves
 python fitting/fit_decision.py evidence.pickle --judge plot.png     leave out one camera at a time instead
@@ -15,11 +15,11 @@ from joblib import Parallel, delayed
 from scipy import optimize, special
 
 from lfda_stream import Params
-from lfda_stream.vetting import decision
+from lfda_stream.search.classification import classifier
 
-CURVES = Path(decision.__file__).with_suffix(".toml")
+CURVES = Path(classifier.__file__).with_suffix(".toml")
 HEADING = """\
-# Written by fitting/fit_decision.py; see decision.py. A score is its `base`, plus what each of its
+# Written by fitting/fit_decision.py; see classifier.py. A score is its `base`, plus what each of its
 # numbers `adds` where it is `at`. Numbers that never add anything are there for the next fit to weigh.
 """
 KNOT_QUANTILES = [0.005, 0.1, 0.3, 0.5, 0.65, 0.8, 0.92, 0.995]
@@ -58,7 +58,7 @@ class Design:
     """
 
     def __init__(self, records, knots=None):
-        self.names = [function.__name__ for function in (decision.doubts, *decision.LOOK_ALIKES)]
+        self.names = [function.__name__ for function in (classifier.doubts, *classifier.LOOK_ALIKES)]
         self.is_trail = np.array([record["kind"] != "false" for record in records])
         self.weight = weights(records)
         self.knots, self.rows, self.ramps = knots or {}, [], []

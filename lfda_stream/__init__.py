@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from lfda_stream.find import find_trails
     from lfda_stream.ingest import ingest_files
     from lfda_stream.results.identify import identify_store
-    from lfda_stream.results.store_tables import frame_table, trail_table
+    from lfda_stream.results.tables import frame_table, trail_table
     from lfda_stream.results.verify import verify_store
     from lfda_stream.review.completeness import measure_completeness
     from lfda_stream.review.frame_lookup import stages
+    from lfda_stream.search.trail import Trail
     from lfda_stream.store.dataset import open_store
-    from lfda_stream.trails.trail import Trail
     from lfda_stream.watch import watch_folder
 
 
@@ -43,16 +43,16 @@ __all__ = [
 _HOMES = {
     "InputError": "core.errors",
     "Params": "core.params",
-    "Trail": "trails.trail",
+    "Trail": "search.trail",
     "detect_store": "detect",
     "find_trails": "find",
-    "frame_table": "results.store_tables",
+    "frame_table": "results.tables",
     "identify_store": "results.identify",
     "ingest_files": "ingest",
     "measure_completeness": "review.completeness",
     "open_store": "store.dataset",
     "stages": "review.frame_lookup",
-    "trail_table": "results.store_tables",
+    "trail_table": "results.tables",
     "verify_store": "results.verify",
     "watch_folder": "watch",
 }

@@ -4,20 +4,18 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.urls import quoted
 from lfda_stream.core.version import SEARCH_REVISION
 from lfda_stream.core.wording import count, outcome_lines
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 from lfda_stream.events.detection import to_detections
-from lfda_stream.instruments.cameras import camera_of
-from lfda_stream.results.caveats import Caveats
+from lfda_stream.instruments.known import camera_of
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import gather
-from lfda_stream.results.status import open_files_line
+from lfda_stream.results.status import Caveats, open_files_line
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
 from lfda_stream.store.documents import Damaged

@@ -14,11 +14,10 @@ from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
 from lfda_stream.instruments.header import Header
-from lfda_stream.instruments.panstarrs import linear_flux
+from lfda_stream.instruments.known import linear_flux
 from lfda_stream.instruments.wcs_cards import wcs_cards
-from lfda_stream.search.array_search import scene_of
-from lfda_stream.search.image_search import search_scene
-from lfda_stream.trails.trail import Trail
+from lfda_stream.search.image_search import scene_of, search_scene
+from lfda_stream.search.trail import Trail
 
 ToSky = Callable[[Floats, Floats], tuple[Floats, Floats]]
 

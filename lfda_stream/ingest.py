@@ -9,30 +9,23 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from lfda_stream.core import kernel_cache, wording
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core import kernel_cache, logins, wording
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.params import Params
-from lfda_stream.core.urls import file_name, is_url
-from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.urls import file_name, is_url, user_path
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, no_progress, starting_workers, ticker
-from lfda_stream.instruments.sdss import parse_name
-from lfda_stream.instruments.sdss_photoobj import find_photoobj
-from lfda_stream.instruments.sdss_selection import Choice, Selection
-from lfda_stream.readers.companions import catalog_url
-from lfda_stream.readers.downloads import prepare_to_read
+from lfda_stream.instruments.sdss import Choice, Selection, find_photoobj, parse_name
+from lfda_stream.readers.downloads import catalog_url, prepare_to_read
 from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
-from lfda_stream.remote import logins
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.building import build_shards, try_files
 from lfda_stream.store.chunks import CODECS
 from lfda_stream.store.documents import Damaged
-from lfda_stream.store.estimate import Estimate, estimate
 from lfda_stream.store.history import Tried
-from lfda_stream.store.planning import plan_files
+from lfda_stream.store.planning import Estimate, estimate, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 
 _MOST_TRIED = 100  # earlier failures; more are no work for a cluster's login node, nor to be downloaded twice

@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import lfda_stream
 from lfda_stream.cli import cli
-from lfda_stream.live.open_shard import OpenShard
+from lfda_stream.store.open_shard import OpenShard
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
 from tests.commands import lfda, rows, searched, small_sky, tables, write_frames, write_image

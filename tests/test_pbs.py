@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from lfda_stream import InputError
-from lfda_stream.cluster.schedulers import DIALECTS, parse_memory, parse_walltime
+from lfda_stream.pbs import DIALECTS, parse_memory, parse_walltime
 from tests.commands import lfda, run, write_frames
 
 

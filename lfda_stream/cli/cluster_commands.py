@@ -8,9 +8,9 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import finish, say, show_progress
-from lfda_stream.cluster.schedulers import DIALECTS, Resources, parse_memory, parse_walltime
 from lfda_stream.core.params import Params
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.urls import quoted
+from lfda_stream.pbs import DIALECTS, Resources, parse_memory, parse_walltime
 
 _COUNT = click.IntRange(min=1)
 

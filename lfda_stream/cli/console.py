@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import click
 
-from lfda_stream.core.failures import Failure, displayed
+from lfda_stream.core.errors import Failure, displayed
 from lfda_stream.core.workers import Progress
 
 SOME_FAILED = 1

@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import SECONDS_PER_DAY
-from lfda_stream.core.params.search_params import METHODS
+from lfda_stream.core.params import METHODS
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.detect import detect_store

@@ -8,9 +8,8 @@ from typing import Any
 import click
 
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.search_params import METHODS
-from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.params import METHODS, Params
+from lfda_stream.core.urls import user_path
 
 
 class _UserPath(click.ParamType):

@@ -9,8 +9,8 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import SOME_FAILED, finish, say, show_progress
-from lfda_stream.core.failures import displayed
-from lfda_stream.core.params.search_params import METHODS
+from lfda_stream.core.errors import displayed
+from lfda_stream.core.params import METHODS
 
 _folder = click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write.")
 
@@ -65,8 +65,8 @@ def show(
     FRAME is a frame_id, or a part of a file's name that fits one frame. The search is run again by the full method,
     with the parameters of the store's results unless --config or --set change them.
     """
+    from lfda_stream.review.frame_lookup import search_settings
     from lfda_stream.review.plots import check_figure_target, save_figure
-    from lfda_stream.review.search_settings import search_settings
     from lfda_stream.review.show import show_frame
     from lfda_stream.search.compiling import compile_once
     from lfda_stream.store.root import Store
@@ -126,8 +126,8 @@ def masks(store: Path, output: Path, overwrite: bool, name: str | None, grow: in
     """Write a FITS mask, with the frame's WCS, for each frame that has trails."""
     from lfda_stream.core.wording import count
     from lfda_stream.results.gather import gather
-    from lfda_stream.review.trail_masks import write_masks
-    from lfda_stream.review.verdicts import read_verdicts
+    from lfda_stream.results.masks import write_masks
+    from lfda_stream.results.verdicts import read_verdicts
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
@@ -178,8 +178,8 @@ def completeness(
     """
     from lfda_stream.results.table_files import check_target, write_csv, write_table
     from lfda_stream.review.completeness import COLUMNS, completeness_rows, measure_completeness
+    from lfda_stream.review.frame_lookup import search_settings
     from lfda_stream.review.plots import check_figure_target, completeness_figure, save_figure
-    from lfda_stream.review.search_settings import search_settings
     from lfda_stream.store.root import Store
 
     plot = plot or (output.with_suffix(".png") if output else Path("completeness.png"))

@@ -10,9 +10,8 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import SOME_FAILED, finish, say, show_progress
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import displayed
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.errors import InputError, displayed
+from lfda_stream.core.urls import quoted
 
 if TYPE_CHECKING:
     from lfda_stream.results.gather import Gathered
@@ -59,7 +58,7 @@ def trails(
     """Write the table of trails: .csv, .ecsv, .fits or .reg."""
     from lfda_stream.results.gather import gather
     from lfda_stream.results.status import read_status
-    from lfda_stream.review.verdicts import read_verdicts
+    from lfda_stream.results.verdicts import read_verdicts
     from lfda_stream.store.documents import DAMAGED
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
@@ -89,8 +88,8 @@ def frames(store: Path, output: Path | None, overwrite: bool, name: str | None) 
 
     The rows also give the time, noise, seeing and unmasked area: the denominator of any rate of trails.
     """
-    from lfda_stream.results.store_tables import frame_rows, gather_if_any
     from lfda_stream.results.table_columns import FRAME_COLUMNS
+    from lfda_stream.results.tables import frame_rows, gather_if_any
     from lfda_stream.store.root import Store
 
     opened = Store.open(store)
@@ -117,8 +116,7 @@ def crossed(
 
     -o FILE.txt is short for --list FILE.txt.
     """
-    from lfda_stream.results.fetch_lists import check_list, write_list
-    from lfda_stream.results.following import frames_to_fetch
+    from lfda_stream.results.following import check_list, frames_to_fetch, write_list
     from lfda_stream.results.gather import gather
     from lfda_stream.results.table_columns import FETCH_COLUMNS, values_of
     from lfda_stream.store.result_sets import Results
@@ -206,8 +204,8 @@ def identify(
 
 def write_rows(gathered: "Gathered", output: Path | None, verdicts: dict[str, str] | None = None) -> None:
     """Write the table of trails."""
-    from lfda_stream.results.store_tables import trail_rows
     from lfda_stream.results.table_columns import TRAIL_COLUMNS, VERDICT_COLUMN
+    from lfda_stream.results.tables import trail_rows
 
     columns = TRAIL_COLUMNS if verdicts is None else [*TRAIL_COLUMNS, VERDICT_COLUMN]
     _write(output, columns, trail_rows(gathered.detections, verdicts or {}))

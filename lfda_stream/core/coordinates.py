@@ -1,12 +1,14 @@
-"""From pixels to the sky and back. Positions are ICRS degrees, or unit vectors along the last axis."""
+"""Positions on the Earth and on the sky. The latter are ICRS degrees, or unit vectors along the last axis."""
 
 import math
 import warnings
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+# From pixels to the sky and back. Positions are ICRS degrees, or unit vectors along the last axis.
 
 Floats = NDArray[np.float64]
 
@@ -161,3 +163,15 @@ def _convert(vectors: Floats, source: Any, target: Any) -> Floats:
     with warnings.catch_warnings(action="ignore"):
         moved = SkyCoord(*to_degrees(vectors), unit="deg", frame=source).transform_to(target, merge_attributes=False)
     return to_vectors(moved.spherical.lon.deg, moved.spherical.lat.deg)
+
+
+# A place on the Earth.
+
+
+class Site(NamedTuple):
+    """Geodetic degrees north and east, and metres."""
+
+    latitude: float
+    longitude: float
+    height_m: float = 0.0
+    error_km: float = 0.05  # more where the degrees are rounded, or the height is not known

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lfda_stream.core import atomic
-from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.urls import user_path
 
 SHARED_VARIABLE = "LFDA_STREAM_KERNELS"
 _VARIABLE = "NUMBA_CACHE_DIR"

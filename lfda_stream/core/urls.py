@@ -1,7 +1,14 @@
-"""Where a file lies is text: an absolute path, or a URL without its secrets. These functions ask no server."""
+"""Paths and URLs, as users type them and as a store records them. These functions ask no server."""
 
+import os
 import re
+import shlex
+from pathlib import Path
 from urllib.parse import quote, unquote
+
+from lfda_stream.core.errors import InputError
+
+# Where a file lies is text: an absolute path, or a URL without its secrets. These functions ask no server.
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+]{1,15}://")
 _PLAIN_IN_PATHS = "!$&'()*+,;=:@"
@@ -44,3 +51,18 @@ def escaped(path: str) -> str:
 def unescaped(text: str) -> str:
     """The way back from `escaped`."""
     return unquote(text, errors="surrogateescape")
+
+
+# Paths as users type them.
+
+
+def user_path(typed: str | os.PathLike[str]) -> Path:
+    """The path with a leading ``~`` expanded. Unlike `Path.expanduser`, this lets a file be named ``~old.fits``."""
+    if is_url(os.fspath(typed)):
+        raise InputError("A URL stands where a path on the disk is needed. Only inputs and --catalog take URLs.")
+    return Path(os.path.expanduser(typed))  # noqa: PTH111
+
+
+def quoted(path: str | os.PathLike[str]) -> str:
+    """The path as one word of a shell command, for a script or for the user to copy from a message."""
+    return shlex.quote(str(user_path(path)))

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure
 from lfda_stream.core.frame import MASK_KINDS
 
 OUTCOMES = {"trails": "with trails", "none": "without", "skipped": "skipped", "failed": "failed"}

@@ -12,8 +12,8 @@ from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import Flags
 from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.frame import SECONDS_PER_DAY, FrameInfo
-from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.trails.trail import Trail
+from lfda_stream.core.params import EventParams
+from lfda_stream.search.trail import Trail
 
 _SPEED_CHANGE = 0.05  # a low satellite's apparent speed changes by about this share over a few degrees
 _BEND_ERROR = 0.25  # of a measured curvature: a path's bend changes along it

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfda_stream.core.arrays import Vector
-from lfda_stream.trails.trail import Curve
+from lfda_stream.search.trail import Curve
 
 # The seeing is three Gaussians: a core, wings and a halo. The outer two's light, over the core's, is known roughly.
 _WIDTHS = np.array([1.0, 2.0, 5.0])

@@ -1,17 +1,40 @@
 """A trail together with its frame: one row of the table."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from lfda_stream.core.coordinates import pixel_to_sky
-from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.frame import UNKNOWN, FrameInfo
+from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import Classification, classify
-from lfda_stream.events.identity import Identity
-from lfda_stream.instruments.cameras import camera_of
-from lfda_stream.trails.trail import Trail
+from lfda_stream.instruments.known import camera_of
+from lfda_stream.search.trail import Trail
+
+# Which catalogued object drew a trail.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identity:
+    """The table's columns of these names. Where several objects fit, it has only their `possible_ids`."""
+
+    norad_id: int = UNKNOWN
+    satellite: str = ""
+    range_km: float = math.nan
+    miss_arcsec: float = math.nan
+    time_offset_s: float = math.nan
+    elements_age_days: float = math.nan
+    apparent_mag: float = math.nan
+    possible_ids: str = ""
+    flags: tuple[str, ...] = ()  # "clock_doubt", "ambiguous"
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it is one object."""
+        return self.norad_id != UNKNOWN
+
 
 _ARC_POINTS = 17  # chords between them miss the arc by 1/256 of its bow
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.core.coordinates import Floats
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Arcs, Comparison, Sighting, compare
 
 # Each trail is compared with this many of its nearest neighbours, so that the time grows as n log n in any crowd.

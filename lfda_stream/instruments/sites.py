@@ -4,13 +4,12 @@ import math
 import re
 from collections.abc import Sequence
 
+from lfda_stream.core.coordinates import Site
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.site import Site
 from lfda_stream.instruments import sdss
 from lfda_stream.instruments.header import Header
-from lfda_stream.instruments.instrument import Instrument
-from lfda_stream.instruments.known import instrument_of
+from lfda_stream.instruments.known import Instrument, instrument_of
 
 _ANGLE_KEYS = (
     ("OBSGEO-B", "OBSGEO-L"),

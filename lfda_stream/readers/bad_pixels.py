@@ -11,12 +11,10 @@ from numpy.typing import NDArray
 from lfda_stream.core.arrays import Flags
 from lfda_stream.core.errors import InputError
 from lfda_stream.instruments.header import Header
-from lfda_stream.instruments.instrument import FlagRule, Instrument
-from lfda_stream.instruments.known import flag_rule
+from lfda_stream.instruments.known import FlagRule, Instrument, flag_rule
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
-from lfda_stream.readers.hdu_roles import Roles
+from lfda_stream.readers.hdu_roles import Roles, listing_beside
 from lfda_stream.readers.pixels import Planes, is_image
-from lfda_stream.readers.side_files import listing_beside
 
 _SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
 _BAD_PIXEL_MAP = re.compile(r"BPM|BADPIX", re.IGNORECASE)  # its lowest bit means what its name says

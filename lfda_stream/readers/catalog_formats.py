@@ -15,8 +15,8 @@ import numpy as np
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.text import decode, unreadable
-from lfda_stream.instruments import sdss, sdss_photoobj
-from lfda_stream.readers import catalog_cells
+from lfda_stream.instruments import sdss
+from lfda_stream.readers import catalog_text
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
 from lfda_stream.readers.catalog_text import read_delimited
 from lfda_stream.readers.fits_stream import FitsFile, is_fits_name
@@ -45,12 +45,12 @@ def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
 
 def is_photoobj(path: Path) -> bool:
     """Whether a catalogue is a photoObj, by its name or by its columns."""
-    if sdss_photoobj.is_photoobj_name(path.name):
+    if sdss.is_photoobj_name(path.name):
         return True
     if not is_fits_name(path.name):
         return False
     with FitsFile(path) as file:
-        return any(sdss_photoobj.TELLTALE_COLUMNS.issubset(table.upper_names) for table in tables_in(file))
+        return any(sdss.TELLTALE_COLUMNS.issubset(table.upper_names) for table in tables_in(file))
 
 
 def read_photoobj(path: Path) -> Columns:
@@ -59,14 +59,14 @@ def read_photoobj(path: Path) -> Columns:
         table = next(iter(tables_in(file)), None)
         if table is None or not table.rows:
             return {}
-        names = [name for name in sdss_photoobj.BAND_COLUMNS + sdss_photoobj.OTHER_COLUMNS if name in table.upper_names]
+        names = [name for name in sdss.BAND_COLUMNS + sdss.OTHER_COLUMNS if name in table.upper_names]
         read = zip(names, table.read(map(table.upper_names.index, names)), strict=True)
     columns = {name: values for name, values in read if values.dtype.kind == "f"}
-    for name in sdss_photoobj.BAND_COLUMNS:
+    for name in sdss.BAND_COLUMNS:
         if name not in columns or columns[name].shape[1] != len(sdss.BANDS):
             message = f"{path} is not a photoObj: it has no column {name} with a value for each band. Get a new copy."
             raise InputError(message, "unreadable catalogue")
-    return {name: np.where(values > sdss_photoobj.LOWEST_VALUE, values, np.nan) for name, values in columns.items()}
+    return {name: np.where(values > sdss.LOWEST_VALUE, values, np.nan) for name, values in columns.items()}
 
 
 def _unpacked(path: Path, size: int = -1) -> bytes:
@@ -166,6 +166,6 @@ def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:
 
 def _converted(path: Path, cells: Vector, meaning: str, name: str, unit: str) -> Vector:
     try:
-        return catalog_cells.convert(cells, meaning, unit or unit_in_name(name))
-    except catalog_cells.BadCell as bad:
+        return catalog_text.convert(cells, meaning, unit or unit_in_name(name))
+    except catalog_text.BadCell as bad:
         raise damaged(path, f"row {bad.row + 1} has {bad.text!r} for {name}") from None

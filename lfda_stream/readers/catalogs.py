@@ -13,8 +13,8 @@ from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo, Objects, make_objects
 from lfda_stream.core.text import unreadable
-from lfda_stream.instruments import sdss, sdss_photoobj
-from lfda_stream.instruments.sdss_photoobj import is_photoobj_name
+from lfda_stream.instruments import sdss
+from lfda_stream.instruments.sdss import is_photoobj_name
 from lfda_stream.readers.catalog_columns import Columns, damaged, parse_mapping
 from lfda_stream.readers.catalog_formats import is_photoobj, read_columns, read_photoobj
 from lfda_stream.readers.fits_stream import plain_name
@@ -89,7 +89,7 @@ def _find(info: FrameInfo, given: Path | None) -> Path | None:
             beside = plain_name(path.name) == plain_name(info.source) and given.samefile(image.parent)
             if not beside and os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
                 return path
-    return sdss_photoobj.find_photoobj(image, name, given) if name else None
+    return sdss.find_photoobj(image, name, given) if name else None
 
 
 class _PhotoObj:
@@ -99,7 +99,7 @@ class _PhotoObj:
         self.columns = columns
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
-        return _near(sdss_photoobj.objects_on(info, self.columns), info)
+        return _near(sdss.objects_on(info, self.columns), info)
 
 
 class _Stars:

@@ -14,26 +14,22 @@ from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Flags, Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import Frame, FrameInfo
-from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.core.params import MaskParams
 from lfda_stream.core.urls import is_url
 from lfda_stream.instruments import sdss
-from lfda_stream.instruments.cube_times import plane_window
-from lfda_stream.instruments.exposure_times import Exposure, superseded_keys
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import band_of, instrument_of
+from lfda_stream.instruments.times import Exposure, plane_window, superseded_keys
 from lfda_stream.instruments.wcs_cards import placing_keys, wcs_cards
 from lfda_stream.readers.bad_pixels import Quality, SideFiles, parse_flags
 from lfda_stream.readers.catalog_columns import parse_mapping
 from lfda_stream.readers.catalogs import place_objects
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
-from lfda_stream.readers.fits_tables import tables_in
-from lfda_stream.readers.flag_content import holds_flags
-from lfda_stream.readers.hdu_roles import Roles, is_named_sky, parse_choice
+from lfda_stream.readers.fits_tables import read_calibration, tables_in
+from lfda_stream.readers.hdu_roles import Listing, Roles, holds_flags, is_named_sky, listing_beside, parse_choice
 from lfda_stream.readers.ignored_pixels import check_ignored, ignored_pixels
 from lfda_stream.readers.object_masks import draw_objects
 from lfda_stream.readers.pixels import Planes, is_image
-from lfda_stream.readers.sdss_extensions import read_calibration
-from lfda_stream.readers.side_files import Listing, listing_beside
 
 # MAGZPT is not among them: it is for counts a second in some surveys, and for counts in others.
 _ZERO_POINT_KEYS = ("MAGZERO", "MAGZP", "PHOTZP", "ZP", "ZEROPT", "ZEROPNT", "ZPTMAG")
@@ -228,7 +224,7 @@ def _of_plane(info: FrameInfo, planes: Planes, exposure: Exposure, plane: int) -
 
 
 def _add_sources(mask: Mask, image: NDArray[Any]) -> None:
-    from lfda_stream.scene.source_mask import source_mask
+    from lfda_stream.image.masking import source_mask
 
     # Finding sources takes twice an image's memory again, so a very large one goes in overlapping bands of rows.
     rows = max(_BAND_PIXELS // image.shape[1], 4 * _BAND_OVERLAP)

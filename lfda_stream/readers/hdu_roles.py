@@ -1,13 +1,61 @@
-"""Which HDUs are sky, and which say where its pixels are bad."""
+"""Which images are sky, and which are weights or flags, in one file or in files side by side."""
 
+import functools
+import os
 import re
 from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.instruments.header import Header
-from lfda_stream.readers.fits_stream import FitsFile, Hdu
-from lfda_stream.readers.flag_content import holds_flags
+from lfda_stream.instruments.known import INSTRUMENTS, Instrument
+from lfda_stream.readers.fits_stream import FitsFile, Hdu, is_fits_name, plain_name
 from lfda_stream.readers.pixels import Planes, is_image
+
+# Telling masks, flags and segmentation maps from the sky by their pixels alone.
+
+_SAMPLED_ROWS = 64
+_FILLED_SHARE = 0.15  # of a label's pixels, that start a square of four of it
+
+
+def holds_flags(image: NDArray[Any]) -> bool:
+    """Whether an image is whole numbers, most of them one value, with none of the gradation that light has.
+
+    A blank frame is sky, and so is one that counts single photons, or whose sky is clipped to black.
+    """
+    sample = image[:: 1 + len(image) // _SAMPLED_ROWS].ravel()
+    sample = sample[np.isfinite(sample)]
+    ground = np.sort(sample)[sample.size // 2] if sample.size else np.nan
+    if not (sample.size and np.mean(sample == ground) > 0.5 and ground % 1 == 0):
+        return False
+    marked = (image != ground) & np.isfinite(image)
+    values, counts = np.unique(image[marked], return_counts=True)
+    if not values.size or (values % 1).any() or np.abs(values.astype(float)).max() >= 2**62:
+        return False
+    return values.size == 1 or _fills_patches(image, marked, values, counts) or _is_bits(values, counts, int(ground))
+
+
+def _fills_patches(image: NDArray[Any], marked: NDArray[Any], values: NDArray[Any], counts: NDArray[Any]) -> bool:
+    corner = image[:-1, :-1]
+    square = marked[:-1, :-1] & (corner == image[1:, :-1]) & (corner == image[:-1, 1:]) & (corner == image[1:, 1:])
+    squares = np.bincount(np.searchsorted(values, corner[square]), minlength=values.size)
+    return bool(np.mean(squares > _FILLED_SHARE * counts) > 0.5)
+
+
+def _is_bits(values: NDArray[Any], counts: NDArray[Any], ground: int) -> bool:
+    """Flags are a bit or two each. Counts have few bits too, but climb step by step, each rarer than the last."""
+    numbers = np.abs(values.astype(np.int64))
+    steps = numbers // np.gcd.reduce(numbers)
+    climbs = steps[:3].tolist() == [1, 2, 3] and counts[0] > counts[1] > counts[2]
+    return ground == 0 and not climbs and bool(counts[np.bitwise_count(numbers) <= 2].sum() > 0.9 * counts.sum())
+
+
+# Which HDUs are sky, and which say where its pixels are bad.
 
 # Whole words of an HDU's name or type, tried in this order.
 _ROLES = {
@@ -111,3 +159,71 @@ def _label(hdu: Hdu) -> tuple[tuple[str, ...], float]:
     patterns = [*_ROLES.values(), _SKY]
     words = tuple(word for word in _words(hdu.name) if not any(pattern.fullmatch(word) for pattern in patterns))
     return words, hdu.header.number("EXTVER", default=1)
+
+
+# Files of weights, flags and the like that lie beside their image.
+
+_LAST_WORD = re.compile(r"(?P<stem>.+)[._-](?P<word>[A-Za-z]+)")
+_SKY_ENDING = re.compile(r"[._-](sci|image|img)$", re.IGNORECASE)
+_ALSO_OF_SKY = {"time", "exptime", "con", "area", "stat", "sig", "std", "cov", "qual", "preview"}  # in a file's name
+
+
+class Listing:
+    """The FITS files of a folder, by their names without extensions."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = {_stem(name): name for name in sorted(names) if is_fits_name(name)}
+        self._images: set[str] = set()
+        self._by_owner: dict[str, dict[str, str]] = {}
+        for stem, name in self._names.items():
+            if named := _role_and_owner(stem):
+                self._by_owner.setdefault(named[1], {})[named[0]] = name
+            else:
+                self._images.add(_SKY_ENDING.sub("", stem))
+
+    def is_side_file(self, name: str) -> bool:
+        """Whether a name ends in such a word: after a dot, or else beside the image that it would belong to."""
+        stem = _stem(name)
+        if named := _role_and_owner(stem):
+            return (stem.rpartition(".")[2].isalpha() and "." in stem) or named[1] in self._images
+        return any(
+            stand_in in name and instrument.file_name and re.search(instrument.file_name, name)
+            for instrument in INSTRUMENTS
+            for _, stand_in in instrument.side_files.values()
+        )
+
+    def side_files(self, name: str, instrument: Instrument) -> dict[str, str]:
+        """The file of weights and that of flags that belong to an image, as far as they are there."""
+        names = dict(self._by_owner.get(_SKY_ENDING.sub("", _stem(name)), {}))
+        for role, (part, stand_in) in instrument.side_files.items():
+            wanted, replaced = re.subn(part, stand_in, plain_name(name))
+            if replaced and _stem(wanted) in self._names:
+                names[role] = self._names[_stem(wanted)]
+        return {role: names[role] for role in ("weight", "flags") if role in names}
+
+    def possible_side_files(self, name: str) -> set[str]:
+        """The same before the image's header, and so its instrument, is known."""
+        return {other for instrument in INSTRUMENTS for other in self.side_files(name, instrument).values()}
+
+
+def listing_beside(path: Path) -> Listing:
+    """That of a file's folder."""
+    return _listing_at(path.parent, path.parent.stat().st_mtime_ns)
+
+
+@functools.lru_cache(2)
+def _listing_at(folder: Path, version: int) -> Listing:
+    return Listing(os.listdir(folder) if os.access(folder, os.R_OK) else [])  # noqa: PTH208 (one may be allowed only in)
+
+
+@functools.lru_cache(2**14)  # a folder that is watched is listed again for each new file
+def _stem(name: str) -> str:
+    return re.sub(r"\.f(its?|ts)$", "", plain_name(name), flags=re.IGNORECASE)
+
+
+@functools.lru_cache(2**14)
+def _role_and_owner(stem: str) -> tuple[str, str] | None:
+    match = _LAST_WORD.fullmatch(stem)
+    if match and match["word"].lower() not in _ALSO_OF_SKY and (role := role_of_word(match["word"])):
+        return role, _SKY_ENDING.sub("", match["stem"])
+    return None

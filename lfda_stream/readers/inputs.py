@@ -6,17 +6,13 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core import logins
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.text import read_text, unreadable
-from lfda_stream.core.urls import file_name, is_url
-from lfda_stream.core.user_paths import user_path
-from lfda_stream.instruments.sdss import parse_name
-from lfda_stream.instruments.sdss_photoobj import is_photoobj_name
-from lfda_stream.instruments.sdss_selection import Selection
+from lfda_stream.core.urls import file_name, is_url, user_path
+from lfda_stream.instruments.sdss import Selection, is_photoobj_name, parse_name
 from lfda_stream.readers.fits_stream import is_fits_name
-from lfda_stream.readers.remote_folders import Walk
-from lfda_stream.remote import logins
+from lfda_stream.readers.remote.folders import Walk
 
 _WILDCARD = re.compile(r"[*?[]")
 

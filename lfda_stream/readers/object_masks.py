@@ -4,8 +4,8 @@ import numpy as np
 
 from lfda_stream.core.arrays import CATALOG_OBJECT, Mask, Vector
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
-from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.instruments import sdss_photoobj
+from lfda_stream.core.params import MaskParams
+from lfda_stream.instruments import sdss
 from lfda_stream.readers.catalog_columns import Columns
 
 _MIN_STAR_PX = 2.0
@@ -37,7 +37,7 @@ def draw_objects(mask: Mask, objects: Objects, info: FrameInfo, params: MaskPara
 
 def _photoobj(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:
     half = _around(columns["radius"] / params.pixel_scale, params)
-    return np.where(sdss_photoobj.is_masked(columns, info.band, params), half, np.nan)
+    return np.where(sdss.is_masked(columns, info.band, params), half, np.nan)
 
 
 def _sextractor(columns: Columns, info: FrameInfo, params: MaskParams) -> Vector:

@@ -1,23 +1,25 @@
 """Following each trail into the other frames that its object may have crossed, one shard at a time."""
 
+import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core import atomic, logins
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.params import Params
-from lfda_stream.core.urls import file_name
+from lfda_stream.core.urls import file_name, is_url, user_path
 from lfda_stream.core.workers import Progress, run_groups, ticker
 from lfda_stream.events import prediction
 from lfda_stream.events.detection import Detection, to_detections
-from lfda_stream.events.sdss_crossings import sdss_frames_crossed
-from lfda_stream.instruments.sdss import SdssName, parse_name
+from lfda_stream.events.prediction import sdss_frames_crossed
+from lfda_stream.instruments.sdss import RERUN, SdssName, parse_name, place_like
 from lfda_stream.results.gather import Gathered, Leads, Searches, assign_leads
 from lfda_stream.search.compiling import compile_once
+from lfda_stream.search.trail import Trail
 from lfda_stream.store.result_sets import Found, Results
 from lfda_stream.store.shard import StoredFrame, read_shard
-from lfda_stream.trails.trail import Trail
 
 
 def pending_leads(results: Results) -> list[Leads]:
@@ -118,10 +120,10 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
 
 
 def _measure_paths(task: _PathTask) -> list[Detection]:
-    from lfda_stream.scene.cleaning import cleaned
-    from lfda_stream.scene.scene import Scene
-    from lfda_stream.search.path_search import measure_path, path_trials
-    from lfda_stream.vetting.context import Context
+    from lfda_stream.image.cleaning import cleaned
+    from lfda_stream.image.scene import Scene
+    from lfda_stream.search.classification.context import Context
+    from lfda_stream.search.image_search import measure_path, path_trials
 
     frame, events = task.frame.load(task.params.mask), task.params.events
     context = Context(cleaned(Scene(frame.image, frame.mask)))
@@ -134,3 +136,32 @@ def _measure_paths(task: _PathTask) -> list[Detection]:
         if trail and prediction.is_new_piece(trail, path, frame.info, known, events):
             candidates.append(trail)
     return to_detections(candidates, task.frame.frame_id, task.frame.shard, frame.info, task.seeing_px, events)
+
+
+# Lists of the frames to fetch, as `ingest @list` takes them.
+
+_HEADING = b"# The frames that trails lead to, from `lfda-stream crossed`\n"
+
+
+def check_list(path: Path, *, overwrite: bool) -> None:
+    """Refuse to replace a file that is no such list, such as the user's own list of inputs."""
+    if path.is_file() and not overwrite:
+        with path.open("rb") as file:
+            if file.read(len(_HEADING)) not in (_HEADING, b""):
+                raise InputError(
+                    f"{path} would be lost: `crossed` did not write it. Choose another name, or --overwrite."
+                )
+
+
+def write_list(path: Path, lacking: Mapping[SdssName, Sequence[Detection]], root: str) -> None:
+    """Each frame's place: in the tree at `root`, or else where the first trail that leads to it came from."""
+    tree = root and (logins.public(root) if is_url(root) else str(user_path(root).absolute())).removesuffix("/")
+    places = (
+        f"{tree}/frames/{RERUN}/{name.run}/{name.camcol}/{name.file_name}"
+        if root
+        else place_like(name, leads[0].info.path)
+        for name, leads in lacking.items()
+    )
+    lines = "".join(f"{place}\n" for place in places)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    atomic.write_bytes(path.resolve(), _HEADING + os.fsencode(lines))

@@ -2,23 +2,22 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import SECONDS_PER_DAY
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.params import EventParams
 from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
-from lfda_stream.events.detection import Detection
-from lfda_stream.events.identity import Identity
-from lfda_stream.results.caveats import Caveats
+from lfda_stream.events.detection import Detection, Identity
 from lfda_stream.results.same_pixels import weigh_repeats
+from lfda_stream.results.status import Caveats
+from lfda_stream.search.trail import Trail
 from lfda_stream.store.result_sets import Results, Step, digest
-from lfda_stream.trails.trail import Trail
 
 
 @dataclass
@@ -194,3 +193,25 @@ def _with_names(detections: list[Detection], results: Results, bases: dict[int, 
 def _as_fixed(found: Detection) -> Detection:
     """What does not move is neither a satellite nor a meteor, and has no distance from its defocus."""
     return replace(found, fixed=True, classification=Classification())
+
+
+# Trails by where their data lie, so that each shard and each frame is read once.
+
+K = TypeVar("K")
+
+
+def by_shard(trails: Iterable[Detection]) -> dict[int, list[Detection]]:
+    """The trails of each shard."""
+    return _grouped(trails, lambda found: found.shard)
+
+
+def by_frame(trails: Iterable[Detection]) -> dict[str, list[Detection]]:
+    """The trails of each frame."""
+    return _grouped(trails, lambda found: found.frame_id)
+
+
+def _grouped(trails: Iterable[Detection], key: Callable[[Detection], K]) -> dict[K, list[Detection]]:
+    groups: dict[K, list[Detection]] = {}
+    for found in trails:
+        groups.setdefault(key(found), []).append(found)
+    return groups

@@ -11,21 +11,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lfda_stream.core import coordinates, wording
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.coordinates import Site
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.site import Site
-from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.urls import user_path
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, counted, no_progress, ticker
 from lfda_stream.events.detection import Detection
+from lfda_stream.events.orbits.catalogue import MAX_AGE_DAYS, Catalogue, Reading
+from lfda_stream.events.orbits.crossings import crossings, limits
+from lfda_stream.events.orbits.matching import Match, matches, name_event
+from lfda_stream.events.orbits.passes import Observer, Sky
 from lfda_stream.instruments.sites import parse_site, site_of
-from lfda_stream.orbits.catalogue import MAX_AGE_DAYS, Catalogue, Reading
-from lfda_stream.orbits.crossings import crossings, limits
-from lfda_stream.orbits.matching import Match, matches
-from lfda_stream.orbits.naming import name_event
-from lfda_stream.orbits.observer import Observer
-from lfda_stream.orbits.passes import Sky
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.table_columns import UNSEEN_COLUMNS, Row, frame_values, make_row, values_of
 from lfda_stream.results.table_files import to_astropy

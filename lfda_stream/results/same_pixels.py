@@ -10,8 +10,8 @@ import numpy as np
 from lfda_stream.core.arrays import Flags
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
+from lfda_stream.search.trail import Trail
 from lfda_stream.store.result_sets import Found, Step, digest
-from lfda_stream.trails.trail import Trail
 
 NAME = "same_pixels"
 MOST_WITNESSES = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive

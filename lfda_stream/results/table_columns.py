@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Final
 
-from lfda_stream.core.failures import printable
+from lfda_stream.core.errors import printable
 from lfda_stream.core.frame import UNKNOWN, FrameInfo
 from lfda_stream.events.detection import Detection
 

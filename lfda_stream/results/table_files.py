@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, Final, TextIO
 import numpy as np
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import displayed
+from lfda_stream.core.errors import InputError, displayed
 from lfda_stream.core.frame import UNKNOWN
 from lfda_stream.results.own_files import SEAL_CARD, refuse_foreign, sealed
 from lfda_stream.results.table_columns import Column, Row

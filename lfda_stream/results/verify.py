@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.urls import quoted
 from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
-from lfda_stream.results.caveats import detect_command
 from lfda_stream.results.following import pending_leads
 from lfda_stream.results.gather import Searches
+from lfda_stream.results.status import detect_command
 from lfda_stream.store.documents import DAMAGED, Damaged
 from lfda_stream.store.inspection import Damage, Inspection, inspect_rest, inspect_shard
 from lfda_stream.store.originals import PIXELS_GONE

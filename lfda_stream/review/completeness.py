@@ -11,17 +11,16 @@ import numpy as np
 import xarray as xr
 
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Image, Vector
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import Params
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
+from lfda_stream.image.geometry import Point, heading, span_inside, step
 from lfda_stream.results.table_columns import Column, Row, make_row
-from lfda_stream.review.search_settings import search_settings
+from lfda_stream.review.frame_lookup import search_settings
 from lfda_stream.search.compiling import compile_once
-from lfda_stream.search.findings import Findings
-from lfda_stream.simulate.geometry import Point, heading, span_inside, step
-from lfda_stream.simulate.streaks import add_trail
+from lfda_stream.search.trail import Findings
+from lfda_stream.simulate.trails import add_trail
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
@@ -173,7 +172,7 @@ def _run_trial(trial: _Trial) -> Vector:
 
 
 def _search(frame: Frame, image: Image, results: Results) -> Findings:
-    from lfda_stream.scene.source_mask import source_mask
+    from lfda_stream.image.masking import source_mask
     from lfda_stream.search.image_search import search_image
 
     mask = frame.mask

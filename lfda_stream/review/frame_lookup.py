@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import printable
+from lfda_stream.core.errors import InputError, printable
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
-from lfda_stream.core.urls import file_name
-from lfda_stream.core.user_paths import user_path
+from lfda_stream.core.urls import file_name, user_path
 from lfda_stream.readers.frames import ReadOptions, read_frames
 from lfda_stream.store.frame_ids import frame_id, id_stem
+from lfda_stream.store.result_sets import Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
 
@@ -48,8 +48,8 @@ def stages(
         The arrays of all four passes, with their shapes, rectangles and line sets, and every candidate.
         docs/python.md lists them.
     """
-    from lfda_stream.scene.scene import Scene
-    from lfda_stream.search.array_search import scene_of
+    from lfda_stream.image.scene import Scene
+    from lfda_stream.search.image_search import scene_of
     from lfda_stream.search.stages import stage_dataset
 
     params = params or Params()
@@ -131,3 +131,16 @@ def _place_in_store(source: Any) -> tuple[str, str] | None:
     if "store" not in source.attrs or source["frame_id"].size != 1:
         raise InputError("Pass one frame of a Dataset from open_store, such as sky.isel(frame=0), or an image.")
     return source.attrs["store"], source["frame_id"].item()
+
+
+# Which search is repeated when a user looks into a store: the one that they ran.
+
+
+def search_settings(store: Store, name: str | None, method: str | None = None, params: Params | None = None) -> Results:
+    """The given method and parameters; for those not given, the ones of the store's results, or else the defaults."""
+    names = result_names(store)
+    name = name or (method if method in names else None)
+    if name or (names and not (method and params)):
+        made = Results.open(store, name)
+        return replace(made, method=method or made.method, params=params or made.params)
+    return Results(store, "defaults", method or "full", params or Params())

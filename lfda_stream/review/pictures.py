@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from lfda_stream.core.arrays import INVALID, MAD_TO_SIGMA, Flags, Image, Image8, Mask
-from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.trail import Curve, Trail
+from lfda_stream.image.geometry import Segment
+from lfda_stream.search.trail import Curve, Trail
 
 SMOOTHING_PX = 2.2  # a little over the sigma of a trail in ordinary seeing, as the eye adds up pixels along it
 SKY_CELL_PX = 256  # four times the widest trail, which so stays out of the sky's level

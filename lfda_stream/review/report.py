@@ -6,18 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure, printable
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.errors import Failure, InputError, printable
+from lfda_stream.core.params import EventParams
 from lfda_stream.core.wording import by_cause, count
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_groups, ticker
 from lfda_stream.events.classify import fitted_curves
 from lfda_stream.events.detection import Detection
-from lfda_stream.results.gather import Gathered
+from lfda_stream.results.gather import Gathered, by_frame, by_shard
 from lfda_stream.results.status import read_status
 from lfda_stream.results.table_columns import Row, trail_row
 from lfda_stream.review import report_page
-from lfda_stream.review.grouping import by_frame, by_shard
 from lfda_stream.store.shard import StoredFrame, read_shard
 
 MOST_LISTED = 100_000  # about 40 MB for the browser to read

@@ -17,7 +17,7 @@ from lfda_stream.core import atomic
 from lfda_stream.core.arrays import Image, Image8, Mask, Vector
 from lfda_stream.core.errors import InputError
 from lfda_stream.review import pictures
-from lfda_stream.trails.trail import Curve, Trail
+from lfda_stream.search.trail import Curve, Trail
 
 PICTURES = "pictures"
 _OUR_PICTURES = re.compile(r"(frame|strip)-\d+\.jpg|trail-\d+\.js")

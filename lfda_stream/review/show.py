@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from lfda_stream.core.failures import printable
+from lfda_stream.core.errors import printable
 from lfda_stream.core.params import Params
+from lfda_stream.image.scene import Scene
 from lfda_stream.review.frame_lookup import find_frame, load_frame
 from lfda_stream.review.stage_figure import skipped_figure, stage_figure
-from lfda_stream.scene.scene import Scene
 from lfda_stream.search.image_search import reason_to_skip
 from lfda_stream.search.stages import stage_dataset
+from lfda_stream.search.trail import Trail
 from lfda_stream.store.result_sets import Results
-from lfda_stream.trails.trail import Trail
 
 
 class Shown(NamedTuple):

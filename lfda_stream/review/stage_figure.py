@@ -12,11 +12,10 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
 from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Image, Mask
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.search_params import FaintParams
+from lfda_stream.core.params import FaintParams, Params
+from lfda_stream.image.geometry import Segment
 from lfda_stream.review import pictures
-from lfda_stream.scene.segment import Segment
-from lfda_stream.trails.trail import Trail
+from lfda_stream.search.trail import Trail
 
 ACCEPTED, REJECTED, INK = "#38d6ff", "#ffab4d", "#1b2230"  # told apart with any colour vision
 ACCEPTED_TEXT, REJECTED_TEXT = "#0a6f96", "#a35200"

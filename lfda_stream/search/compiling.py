@@ -6,8 +6,8 @@ from lfda_stream.core import kernel_cache
 from lfda_stream.core.workers import Progress
 
 if TYPE_CHECKING:
-    from lfda_stream.vetting.decision import Verdict
-    from lfda_stream.vetting.evidence import Seen
+    from lfda_stream.search.classification.classifier import Verdict
+    from lfda_stream.search.classification.features import Seen
 
 _COMPILING = "Compiling the search (once, about 40 s)"
 
@@ -26,8 +26,7 @@ def warm_up() -> None:
     import numpy as np
 
     from lfda_stream.core.params import Params
-    from lfda_stream.search.array_search import scene_of
-    from lfda_stream.search.image_search import search_scene
+    from lfda_stream.search.image_search import scene_of, search_scene
 
     y, x = np.mgrid[:200, :200]
     star = 50 * np.exp(-((x - 50) ** 2 + (y - 150) ** 2) / 5)
@@ -39,7 +38,7 @@ def warm_up() -> None:
 
 
 def _weigh_everything(seen: "Seen") -> "Verdict":
-    from lfda_stream.vetting.decision import LOOK_ALIKES, Verdict
+    from lfda_stream.search.classification.classifier import LOOK_ALIKES, Verdict
 
     for look_alike in LOOK_ALIKES:
         look_alike(seen)

@@ -4,22 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
-from lfda_stream.scene.layers import Layer
-from lfda_stream.scene.plain_layers import PlainLayers
-from lfda_stream.scene.removal import mask_line, subtract_wings
-from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.strip import erase
+from lfda_stream.core.params import NOISE_FREE_SNR, FaintParams
+from lfda_stream.image.geometry import Segment
+from lfda_stream.image.masking import PlainLayers, mask_line, subtract_wings
+from lfda_stream.image.pyramid import Layer
+from lfda_stream.image.strip import erase
+from lfda_stream.search.classification.classifier import Judge, decide, vetted
+from lfda_stream.search.classification.context import Context
+from lfda_stream.search.cross_section import lit_band
 from lfda_stream.search.faint_pass import seed_snr, seeds
-from lfda_stream.trails.cross_section import lit_band
-from lfda_stream.trails.measure import Measurement, measure
-from lfda_stream.trails.shape import Shape
-from lfda_stream.trails.shape_track import track_of
-from lfda_stream.trails.track import WIDTHS_IN_BINS, Track, best_layer, grow, lock_on
-from lfda_stream.trails.trail import Trail
-from lfda_stream.vetting.context import Context
-from lfda_stream.vetting.decision import Judge, decide
-from lfda_stream.vetting.vet import vetted
+from lfda_stream.search.measure import Measurement, measure
+from lfda_stream.search.refine import WIDTHS_IN_BINS, Track, best_layer, grow, lock_on, track_of
+from lfda_stream.search.shapes import Shape
+from lfda_stream.search.trail import Trail
 
 # Peaks, in sigma a pixel. A trail above the first upsets the local sky beside it; above the second it has wings too.
 DISTURBING_PEAK, WINGED_PEAK = 2.0, 20.0

@@ -9,12 +9,11 @@ import numpy as np
 from numba import njit
 
 from lfda_stream.core.arrays import Image, Vector
-from lfda_stream.core.params.search_params import NOISE_FREE_SNR, FaintParams
-from lfda_stream.scene.background import robust_sigma
-from lfda_stream.scene.layers import Layer
-from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.strip import to_pixels
-from lfda_stream.scene.tiles import Tile, map_tiles, tiles
+from lfda_stream.core.params import NOISE_FREE_SNR, FaintParams
+from lfda_stream.image.background import robust_sigma
+from lfda_stream.image.geometry import Segment, Tile, map_tiles, tiles
+from lfda_stream.image.pyramid import Layer
+from lfda_stream.image.strip import to_pixels
 from lfda_stream.search import radon
 
 # Binning, the transform's stepped lines and its fixed lengths each cost a trail a tenth or so of its S/N.

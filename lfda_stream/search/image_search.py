@@ -6,26 +6,26 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lfda_stream.core.arrays import IMAGE_SOURCE, Image, Mask
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.search_params import check_method
-from lfda_stream.scene.cleaning import cleaned
-from lfda_stream.scene.scene import MIN_SIDE_PX, Scene
-from lfda_stream.scene.segment import Segment
-from lfda_stream.scene.tiles import Tile, corner, map_tiles, tiles
+from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Image, Mask
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.params import FaintParams, Params, check_method
+from lfda_stream.image.cleaning import cleaned
+from lfda_stream.image.geometry import Segment, Tile, corner, map_tiles, tiles
+from lfda_stream.image.masking import sources_of
+from lfda_stream.image.scene import MIN_SIDE_PX, Scene
+from lfda_stream.search.classification.classifier import Judge, decide, vetted
+from lfda_stream.search.classification.context import Context
+from lfda_stream.search.classification.remnants import reject_other_arms
 from lfda_stream.search.examine import Examiner
-from lfda_stream.search.findings import Findings
+from lfda_stream.search.measure import measure
 from lfda_stream.search.paper_passes import PaperPass, paper_passes
+from lfda_stream.search.pieces import join_pieces
+from lfda_stream.search.refine import WIDTHS_IN_BINS, Track, grow, lock_on
 from lfda_stream.search.shape_pass import ShapePass
-from lfda_stream.trails.measure import measure
-from lfda_stream.trails.pieces import join_pieces
-from lfda_stream.trails.to_trail import ends_of, to_trail
-from lfda_stream.trails.track import Track, lock_on
-from lfda_stream.trails.trail import Trail
-from lfda_stream.vetting.context import Context
-from lfda_stream.vetting.decision import Judge, decide
-from lfda_stream.vetting.remnants import reject_other_arms
+from lfda_stream.search.to_trail import ends_of, to_trail
+from lfda_stream.search.trail import Findings, Trail
 
 TILE_PX, TILE_OVERLAP_PX = 2200, 128
 SDSS_R_NOISE = 0.027  # nanomaggies: the band that the paper's thresholds suit
@@ -152,3 +152,74 @@ def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, flo
 def _holds(trail: Trail, point: complex) -> bool:
     place = trail.line.local(point)
     return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px
+
+
+# The scene of an array that a user passes in.
+
+
+def scene_of(array: ArrayLike, mask: ArrayLike | None) -> Scene:
+    """A user's arrays as a scene, with the mask that `ingest` would give it."""
+    image = _as_array(array, "image")
+    if mask is not None and not hasattr(mask, "attrs"):
+        mask = _as_array(mask, "mask")
+    if image.ndim != 2 or image.dtype.kind not in "biuf":
+        raise InputError(
+            f"The image has shape {image.shape} and type {image.dtype}. Pass one frame: a 2-D array of real numbers."
+        )
+    if mask is not None and np.shape(mask) != image.shape:
+        raise InputError(f"The mask has shape {np.shape(mask)}. Pass one with the image's shape, {image.shape}.")
+    if "flag_masks" in getattr(mask, "attrs", ()):
+        return Scene(image, np.asarray(mask, np.uint8))
+    invalid = np.ma.getmaskarray(np.asanyarray(array))
+    if mask is not None:
+        invalid = invalid | (np.asarray(mask) != 0)
+    scene = Scene(image, invalid * np.uint8(INVALID))
+    scene.mask |= sources_of(scene) * np.uint8(IMAGE_SOURCE)
+    return scene
+
+
+def _as_array(values: ArrayLike, what: str) -> Image:
+    try:
+        return np.asarray(np.ma.getdata(values))
+    except ValueError as error:
+        raise InputError(f"The {what} is no array: its rows differ in length. Pass a 2-D array of numbers.") from error
+
+
+# Measure along a predicted path, where few lines are tried and so a fainter trail can be believed.
+
+
+def path_trials(slack_px: float, fwhm_px: float) -> float:
+    """The number of independent trials that `measure_path` makes, whatever the path's length.
+
+    By Rice's formula a smooth field crosses 4 to 5 sigma about twice for each FWHM that an end moves.
+    The widths tried count as two.
+    """
+    return 2 * (1 + 2 * 2 * slack_px / fwhm_px) ** 2
+
+
+def measure_path(
+    context: Context,
+    start: tuple[float, float],
+    end: tuple[float, float],
+    params: Params,
+    *,
+    slack_px: float,
+    fwhm_px: float,
+    min_snr: float,
+    bow_px: float = 0.0,
+) -> Trail | None:
+    """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
+    scene = context.scene
+    path = Segment(complex(*start), complex(*end), bow_px).clipped(scene.shape) if start != end else None
+    if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
+        return None
+    layer = next((layer for layer in scene.layers if fwhm_px <= WIDTHS_IN_BINS[-1] * layer.step), scene.layers[-1])
+    track = lock_on(layer, path, slack_px)
+    if track.snr < min_snr:
+        return None
+    if track.snr > params.faint.min_snr:  # strong enough to tell its own ends
+        track = grow(track, scene.shape)
+    measured = measure(scene, track)
+    if measured is None:
+        return None
+    return vetted(context, track, measured, "follow", params.faint, bonus_snr=max(FaintParams().min_snr - min_snr, 0))

@@ -8,7 +8,7 @@ import numpy as np
 from lfda_stream import ops
 from lfda_stream.core.arrays import Image, Image8, Mask, Vector
 from lfda_stream.core.lazy import lazy
-from lfda_stream.core.params.search_params import BrightParams, DimParams, LineParams
+from lfda_stream.core.params import BrightParams, DimParams, LineParams
 
 
 @dataclass(eq=False)

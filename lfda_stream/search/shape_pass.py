@@ -3,15 +3,12 @@
 import numpy as np
 
 from lfda_stream.core.arrays import Flags, Vector
-from lfda_stream.core.params.search_params import FaintParams
-from lfda_stream.scene.plain_layers import PlainLayers
-from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.strip import erase, to_pixels
-from lfda_stream.search.chain_shapes import chain_shapes
-from lfda_stream.search.ridge_shapes import distinct, ridge_shapes
-from lfda_stream.search.streak_shapes import streak_shapes
-from lfda_stream.trails.shape import Shape
-from lfda_stream.vetting.context import Context
+from lfda_stream.core.params import FaintParams
+from lfda_stream.image.masking import PlainLayers
+from lfda_stream.image.scene import Scene
+from lfda_stream.image.strip import erase, to_pixels
+from lfda_stream.search.classification.context import Context
+from lfda_stream.search.shapes import Shape, chain_shapes, distinct, ridge_shapes, streak_shapes
 
 _STRONG_SNR, _LONG_PX = 6.0, 100.0  # a shape that is neither may be a scrap of a faint trail, and waits for that pass
 _THIN_PX, _BRIGHT = 8.0, 5.0  # wider and dimmer ones, such as fringes, may cover a thin trail, and are not masked

@@ -9,21 +9,20 @@ import numpy as np
 
 from lfda_stream.core.arrays import Image
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.search_params import FaintParams
-from lfda_stream.scene.cleaning import cleaned
-from lfda_stream.scene.layers import Layer
-from lfda_stream.scene.ridges import crest_pieces
-from lfda_stream.scene.scene import Scene
-from lfda_stream.scene.strip import to_pixels
-from lfda_stream.scene.tiles import corner, tiles
+from lfda_stream.core.params import FaintParams, Params
+from lfda_stream.image.cleaning import cleaned
+from lfda_stream.image.geometry import corner, tiles
+from lfda_stream.image.pyramid import Layer
+from lfda_stream.image.ridges import crest_pieces
+from lfda_stream.image.scene import Scene
+from lfda_stream.image.strip import to_pixels
 from lfda_stream.search import radon
+from lfda_stream.search.classification.context import Context
 from lfda_stream.search.faint_pass import TILE_OVERLAP, filtered_rows
 from lfda_stream.search.image_search import reason_to_skip, search_image, tile_passes
 from lfda_stream.search.paper_passes import PaperPass
-from lfda_stream.search.ridge_shapes import pyramid
 from lfda_stream.search.shape_pass import ShapePass
-from lfda_stream.vetting.context import Context
+from lfda_stream.search.shapes import pyramid
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from lfda_stream.simulate.geometry import Point
+from lfda_stream.image.geometry import Point
 from lfda_stream.simulate.sky import Sky
 
 Example = Callable[[Sky, Generator], Sky]

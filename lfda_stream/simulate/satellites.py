@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from lfda_stream.core.coordinates import Floats
-from lfda_stream.core.site import Site
-from lfda_stream.orbits.observer import Observer
-from lfda_stream.orbits.records import Elements, propagator
+from lfda_stream.core.coordinates import Floats, Site
+from lfda_stream.events.orbits.elements import Elements, propagator
+from lfda_stream.events.orbits.passes import Observer
 
 _GM = 398600.8  # km³/s²
 

@@ -10,11 +10,10 @@ from typing import Self
 import numpy as np
 
 from lfda_stream.core.arrays import Image, Vector
+from lfda_stream.image.geometry import Point, span_inside
 from lfda_stream.instruments.sdss import BANDS, EXPOSURE_S, FIELD_ROWS, FRAME_SHAPE, ROW_TIME_S
-from lfda_stream.simulate import sdss_scan
-from lfda_stream.simulate.geometry import Point, span_inside
-from lfda_stream.simulate.sdss_files import write_frame, write_photoobj
-from lfda_stream.simulate.sdss_scan import Place, Scan
+from lfda_stream.simulate import sdss
+from lfda_stream.simulate.sdss import Place, Scan, write_frame, write_photoobj
 from lfda_stream.simulate.sky import Sky
 from lfda_stream.simulate.stars_and_galaxies import Source, random_galaxies, random_stars, star_flux
 
@@ -75,7 +74,7 @@ class Run(Scan):
             tai=self.tai(place) + ROW_TIME_S * at[1] - (1 - phase) * EXPOSURE_S,
             speed_rad_s=math.radians(speed_deg_s),
             peak=peak * NOISE[place.band],
-            defocus_px=sdss_scan.sdss_defocus_px(distance_km),
+            defocus_px=sdss.sdss_defocus_px(distance_km),
             blink_period_px=blink_period_px,
         )
         return replace(self, movers=(*self.movers, mover))
@@ -119,8 +118,8 @@ class Run(Scan):
         axes = self.axes(place)
         nearest = math.atan2(mover.direction @ axes[2], mover.position @ axes[2])
         reach = math.hypot(*FRAME_SHAPE) / 2 + 2 * MARGIN_PX
-        angles = nearest + np.array([-reach, reach]) * sdss_scan.PIXEL_RAD
-        ends = sdss_scan.to_pixels(
+        angles = nearest + np.array([-reach, reach]) * sdss.PIXEL_RAD
+        ends = sdss.to_pixels(
             axes, np.outer(np.cos(angles), mover.position) + np.outer(np.sin(angles), mover.direction)
         )
         # Over one frame the path is straight and even, so a pixel's place in its own exposure is linear along it.

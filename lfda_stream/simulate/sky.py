@@ -8,12 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from lfda_stream.core.arrays import Image
+from lfda_stream.image.geometry import Point, Shape, heading, step
 from lfda_stream.instruments.sdss import FRAME_SHAPE
-from lfda_stream.simulate import lookalikes
-from lfda_stream.simulate.geometry import Point, Shape, heading, step
-from lfda_stream.simulate.shapes import add_shaped_trail, meteor_light
+from lfda_stream.simulate import artefacts
 from lfda_stream.simulate.stars_and_galaxies import Source, draw_source, random_galaxies, random_stars, star_flux
-from lfda_stream.simulate.streaks import TrueTrail, add_trail
+from lfda_stream.simulate.trails import TrueTrail, add_shaped_trail, add_trail, meteor_light
 
 SATURATION = 1e4  # in sigma: SDSS's full well over its sky noise
 FAINTEST_DRAWN = 0.01  # in sigma
@@ -128,7 +127,7 @@ class Sky:
         # The spikes hold a fixed share of the light. In SDSS frames those of an 8 mag star reach about 300 px.
         sky._add([Source(*at, flux=self._star_flux(15 * spike_px**2))])
         spikes: dict[str, Any] = {"angle_deg": sky._angle(angle_deg), "reach": spike_px, "seeing_px": self.seeing_px}
-        lookalikes.draw_spikes(sky.image, at, level=0.5 * self.noise, **spikes, **vanes)
+        artefacts.draw_spikes(sky.image, at, level=0.5 * self.noise, **spikes, **vanes)
         np.minimum(sky.image, np.maximum(self.image, SATURATION * self.noise), out=sky.image)
         return sky
 
@@ -137,7 +136,7 @@ class Sky:
         sky = self._copy()
         at = sky._point(at)
         sky = sky.with_bright_star(at, spike_px=10 * math.sqrt(length_px))
-        lookalikes.draw_bleed(sky.image, at, length=length_px, width=width_px, level=SATURATION * self.noise)
+        artefacts.draw_bleed(sky.image, at, length=length_px, width=width_px, level=SATURATION * self.noise)
         return sky
 
     def with_bad_column(
@@ -161,7 +160,7 @@ class Sky:
     def with_banding(self, rms: float = 0.08) -> Self:
         """Offset every row by a random bias."""
         sky = self._copy()
-        lookalikes.draw_banding(sky.image, sky._rng, rms=rms * self.noise)
+        artefacts.draw_banding(sky.image, sky._rng, rms=rms * self.noise)
         return sky
 
     def with_amplifier_step(self, x: int | None = None, *, level: float = 0.3) -> Self:
@@ -171,14 +170,14 @@ class Sky:
     def with_bright_edge(self, side: str = "left", *, level: float = 2.0, width_px: float = 6) -> Self:
         """Add a glow along one side: left, right, bottom (row 0) or top."""
         sky = self._copy()
-        lookalikes.draw_bright_edge(sky.image, side=side, level=level * self.noise, width=width_px)
+        artefacts.draw_bright_edge(sky.image, side=side, level=level * self.noise, width=width_px)
         return sky
 
     def with_ghost(self, at: Point | None = None, *, radius_px: float = 250, level: float = 0.5) -> Self:
         """Add the ring-shaped reflection of a bright star."""
         sky = self._copy()
         at, angle = sky._point(at), sky._angle(None)
-        lookalikes.draw_ghost(sky.image, at, radius=radius_px, level=level * self.noise, angle_deg=angle)
+        artefacts.draw_ghost(sky.image, at, radius=radius_px, level=level * self.noise, angle_deg=angle)
         return sky
 
     def with_edge_on_galaxy(
@@ -215,7 +214,7 @@ class Sky:
         for _ in range(count):
             length = length_px or min(2 / (1 - sky._rng.random()), 300)
             level = sky._rng.uniform(10, 100) * self.noise
-            lookalikes.draw_cosmic_ray(
+            artefacts.draw_cosmic_ray(
                 sky.image, sky._point(None), angle_deg=sky._angle(None), length=length, level=level
             )
         return sky

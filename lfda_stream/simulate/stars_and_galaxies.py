@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
-from lfda_stream.simulate.geometry import Shape, heading, near_point
+from lfda_stream.image.geometry import Shape, heading, near_point
 
 # Beyond its Gaussian core a star fades as r^-3, the slope of the aureole that dust and the mirror scatter.
 WING_SHARE = 0.06

@@ -9,12 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image
-from lfda_stream.scene.segment import Segment
+from lfda_stream.image.geometry import Point, Segment
 from lfda_stream.simulate.draws import Example, corner_ends, log_uniform, long_ends, random_ends
-from lfda_stream.simulate.geometry import Point
-from lfda_stream.simulate.shapes import flashes, meteor_light
 from lfda_stream.simulate.sky import Sky
-from lfda_stream.simulate.streaks import MissesImage
+from lfda_stream.simulate.trails import MissesImage, flashes, meteor_light
 
 
 def _peak_for(sky: Sky, ends: tuple[Point, Point], fwhm_px: float, snr: float) -> float:

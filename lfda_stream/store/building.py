@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import Frame
-from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.core.params import MaskParams
 from lfda_stream.core.text import unreadable
 from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import counted, run_groups, run_tasks

@@ -17,7 +17,7 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.instruments.sdss_calibration import Calibration
+from lfda_stream.instruments.sdss import Calibration
 from lfda_stream.store import compact
 from lfda_stream.store.documents import damaged_in_shard
 

@@ -7,7 +7,7 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.instruments.sdss_calibration import Calibration
+from lfda_stream.instruments.sdss import Calibration
 
 _PCODEC, _BLOSC, _COUNTS = b"p", b"z", b"s"
 _SIZE = struct.Struct("<I")

@@ -14,10 +14,9 @@ from xarray.core import indexing
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.urls import file_name
-from lfda_stream.instruments.sdss_selection import Choice, Selection
-from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
+from lfda_stream.instruments.sdss import Choice, Selection
 from lfda_stream.store.root import FORMAT, Store, StrPath
-from lfda_stream.store.shard import StoredFrame, read_shard
+from lfda_stream.store.shard import ATTRIBUTES, PIXEL_DIMS, StoredFrame, labels, read_shard
 
 _SELECTABLE = ("frame", "frame_id", "source", "band", "run", "camcol", "field")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.urls import quoted
 
 METADATA: Final = "zarr.json"
 DAMAGED: Final = "damaged store"

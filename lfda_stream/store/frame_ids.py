@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lfda_stream.core.failures import printable
+from lfda_stream.core.errors import printable
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.readers.fits_stream import plain_name
 

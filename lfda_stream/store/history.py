@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure
 from lfda_stream.core.urls import is_url
 from lfda_stream.store.originals import is_unchanged
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store

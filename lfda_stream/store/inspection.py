@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lfda_stream.store import chunks, documents
+from lfda_stream.store.backup import PLAN, read_spare
 from lfda_stream.store.documents import METADATA, Damaged
-from lfda_stream.store.labels import LABELS
 from lfda_stream.store.result_sets import Results, is_whole, result_names, settings_of, step_files
 from lfda_stream.store.root import PARTS, Store
-from lfda_stream.store.shard import Group, StoredFrame, read_shard
-from lfda_stream.store.spare import PLAN, read_spare
+from lfda_stream.store.shard import LABELS, Group, StoredFrame, read_shard
 from lfda_stream.store.thinning import reasons_not_to_be_had
 
 PACKS = ("mask", "objects")

@@ -13,9 +13,8 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.readers.fits_stream import plain_name
-from lfda_stream.remote import fetch
-from lfda_stream.remote.answers import REFUSED
-from lfda_stream.remote.manners import UNREACHABLE
+from lfda_stream.readers.remote import fetch
+from lfda_stream.readers.remote.servers import REFUSED, UNREACHABLE
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.root import Store

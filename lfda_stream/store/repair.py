@@ -14,6 +14,7 @@ from lfda_stream.core.params import Params
 from lfda_stream.readers.downloads import Downloads
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import chunks, documents, originals
+from lfda_stream.store.backup import PLAN, SPARE, read_spare, write_spare
 from lfda_stream.store.building import build_shards
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.inspection import PACKS, Inspection, inspect_shard
@@ -21,7 +22,6 @@ from lfda_stream.store.planning import reading_order
 from lfda_stream.store.result_sets import digest, settings_of, step_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import StoredFrame, listed_ids, read_shard
-from lfda_stream.store.spare import PLAN, SPARE, read_spare, write_spare
 
 
 def repair_rest(store: Store, found: Inspection) -> Iterator[str]:

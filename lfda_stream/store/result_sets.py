@@ -18,21 +18,17 @@ from typing import Any, Final
 import numpy as np
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.param_checks import flatten
-from lfda_stream.core.params.search_params import FORMER_DEFAULTS, check_method
-from lfda_stream.core.user_paths import quoted
+from lfda_stream.core.params import FORMER_DEFAULTS, Params, check_method, flatten
+from lfda_stream.core.urls import quoted
 from lfda_stream.core.version import SEARCH_REVISION, __version__
 from lfda_stream.events.classify import Classification
-from lfda_stream.events.detection import Detection
-from lfda_stream.events.identity import Identity
+from lfda_stream.events.detection import Detection, Identity
+from lfda_stream.search.trail import Curve, Trail
 from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.root import Store
-from lfda_stream.trails.trail import Curve, Trail
 
 STEPS: Final = ("search", "leads", "follow", "names")
 _NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any, Final
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
-from lfda_stream.core.failures import Failure
-from lfda_stream.core.params.mask_params import MaskParams
-from lfda_stream.core.user_paths import quoted, user_path
+from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.params import MaskParams
+from lfda_stream.core.urls import quoted, user_path
 from lfda_stream.core.wording import count, shard_list
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import documents, schema

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 from lfda_stream.core import atomic
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
 from lfda_stream.store import chunks, documents, schema
+from lfda_stream.store.backup import write_spare
 from lfda_stream.store.chunks import Grid, Pack
 from lfda_stream.store.frame_ids import frame_id
-from lfda_stream.store.labels import ATTRIBUTES, PIXEL_DIMS, labels
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import PACK, image_path, objects_grid
-from lfda_stream.store.spare import write_spare
+from lfda_stream.store.shard import ATTRIBUTES, PACK, PIXEL_DIMS, image_path, labels, objects_grid
 
 _CHECKSUM: Any = {"name": "crc32c"}
 _ZSTD: Any = {"name": "zstd", "configuration": {"level": 3, "checksum": False}}

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.urls import is_url
-from lfda_stream.remote import fetch
+from lfda_stream.readers.remote import fetch
 from lfda_stream.store import documents, originals
+from lfda_stream.store.backup import renew_in_spare
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.root import Store
 from lfda_stream.store.shard import Group, StoredFrame, dropped_indices
-from lfda_stream.store.spare import renew_in_spare
 
 
 def drop_pixels(store: Store, shard: int, frames: Sequence[StoredFrame]) -> Counter[str]:

@@ -7,7 +7,7 @@ import shlex
 import subprocess
 import sys
 
-from lfda_stream.core.failures import displayed
+from lfda_stream.core.errors import displayed
 from tests.commands import PROGRAM, lfda, run, write_frames
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from lfda_stream import InputError, Params
-from lfda_stream.core.params.param_checks import flatten
-from lfda_stream.core.params.search_params import DimParams
+from lfda_stream.core.params import DimParams, flatten
 from tests.commands import lfda
 
 

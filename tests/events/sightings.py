@@ -9,8 +9,8 @@ from lfda_stream.core.frame import FrameInfo
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.wcs_cards import wcs_cards
+from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Scan
-from lfda_stream.trails.trail import Trail
 
 SHAPE = (1489, 2048)
 

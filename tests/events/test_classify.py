@@ -5,16 +5,14 @@ import numpy as np
 import pytest
 
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.params import EventParams, Params
 from lfda_stream.events.arcs import Sighting
-from lfda_stream.events.classify import classify, fitted_curves
+from lfda_stream.events.classify import blink_period, classify, fitted_curves
 from lfda_stream.events.link import link
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.search.image_search import search_image
+from lfda_stream.search.trail import Curve, Trail
 from lfda_stream.simulate import Sky, sdss_defocus_px
-from lfda_stream.trails.blinking import blink_period
-from lfda_stream.trails.trail import Curve, Trail
 
 PARAMS = EventParams()
 OTHER = FrameInfo(source="", path="", height=500, width=700, pixel_scale=0.396)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from lfda_stream.core.coordinates import pixel_to_sky
-from lfda_stream.core.params.event_params import EventParams
+from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.link import link
 from lfda_stream.events.prediction import Leads
-from lfda_stream.scene.segment import Segment
+from lfda_stream.image.geometry import Segment
 from lfda_stream.simulate import Place, Run
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
 

@@ -5,15 +5,13 @@ import pytest
 from scipy.stats import norm
 
 from lfda_stream.core.coordinates import to_vectors
-from lfda_stream.core.params import Params
-from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.events.prediction import Leads, follow_threshold, is_new_piece
-from lfda_stream.events.sdss_crossings import sdss_frames_crossed
+from lfda_stream.core.params import EventParams, Params
+from lfda_stream.events.prediction import Leads, follow_threshold, is_new_piece, sdss_frames_crossed
+from lfda_stream.image.scene import Scene
 from lfda_stream.instruments.sdss import SdssName
-from lfda_stream.scene.scene import Scene
-from lfda_stream.search.path_search import measure_path, path_trials
+from lfda_stream.search.classification.context import Context
+from lfda_stream.search.image_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky
-from lfda_stream.vetting.context import Context
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
 
 PARAMS, START, BESIDE = EventParams(), Place("r", 3, 20), Place("r", 4, 20)

@@ -3,8 +3,8 @@ import math
 import pytest
 from astropy.time import Time
 
-from lfda_stream.instruments.exposure_times import Exposure
 from lfda_stream.instruments.header import Header
+from lfda_stream.instruments.times import Exposure
 
 
 def exposure(text):

@@ -12,14 +12,13 @@ from astropy.wcs import WCS
 from lfda_stream import detect_store, ingest_files, trail_table
 from lfda_stream.core.arrays import CATALOG_OBJECT, INVALID
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.params.event_params import EventParams
-from lfda_stream.core.params.mask_params import MaskParams
+from lfda_stream.core.params import EventParams, MaskParams
 from lfda_stream.events.arcs import Sighting
-from lfda_stream.events.sdss_crossings import sdss_frames_crossed
+from lfda_stream.events.prediction import sdss_frames_crossed
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.readers.object_masks import rebuild_mask
+from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Place, Scan, Sky, add_trail, write_frame, write_photoobj
-from lfda_stream.trails.trail import Trail
 from tests.readers.files import read, write_hdus
 
 PLACE, SCAN = Place("g", 2, 12), Scan(run=94)

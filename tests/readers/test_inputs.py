@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from lfda_stream import InputError
-from lfda_stream.instruments.sdss_selection import Selection
+from lfda_stream.instruments.sdss import Selection
 from lfda_stream.readers.inputs import Inputs
 
 FITS = ["a.fits", "deep/er/b.FIT", "deep/c.fts.gz", "[x] étoile.fits.fz"]

@@ -8,9 +8,9 @@ from astropy.io import fits
 
 from lfda_stream import identify_store, trail_table
 from lfda_stream.core import coordinates
-from lfda_stream.core.site import Site
+from lfda_stream.core.coordinates import Site
 from lfda_stream.events.arcs import unit
-from lfda_stream.orbits.observer import Observer
+from lfda_stream.events.orbits.passes import Observer
 from lfda_stream.simulate import Sky
 from lfda_stream.simulate.satellites import elements_through, write_elements
 from tests.commands import lfda, rows, searched, write_image

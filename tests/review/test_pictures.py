@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from lfda_stream.review import pictures
+from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Sky
-from lfda_stream.trails.trail import Trail
 
 
 def level(image):

@@ -4,9 +4,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from lfda_stream import detect_store, find_trails, ingest_files, trail_table
-from lfda_stream.review.trail_masks import trail_mask
+from lfda_stream.results.masks import trail_mask
+from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Sky, add_trail
-from lfda_stream.trails.trail import Trail
 
 METEOR = "frame-g-000001-1-0030"
 

@@ -8,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lfda_stream import Params, find_trails
-from lfda_stream.scene.scene import Scene
-from lfda_stream.search.image_search import search_image
-from lfda_stream.search.path_search import measure_path
+from lfda_stream.image.scene import Scene
+from lfda_stream.search.classification.context import Context
+from lfda_stream.search.image_search import measure_path, search_image
 from lfda_stream.simulate import Sky
-from lfda_stream.vetting.context import Context
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lfda_stream import Params, find_trails
-from lfda_stream.scene.source_mask import source_mask
+from lfda_stream.image.masking import source_mask
 from lfda_stream.search.paper_passes import compare_sets, paper_passes
 from lfda_stream.simulate import Sky
 from tests.search import plain_paper

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lfda_stream.scene.tiles import tiles
+from lfda_stream.image.geometry import tiles
 from lfda_stream.search import radon
 
 

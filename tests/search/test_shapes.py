@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from lfda_stream import find_trails, stages
 from lfda_stream.events.classify import blink_period
-from lfda_stream.scene.blobs import Blobs
-from lfda_stream.search.chain_shapes import even_rows
+from lfda_stream.image.blobs import Blobs
+from lfda_stream.search.shapes import even_rows
 from lfda_stream.simulate import Sky, cameras
-from lfda_stream.simulate.shapes import flashes, meteor_light
+from lfda_stream.simulate.trails import flashes, meteor_light
 
 SHAPE = (800, 1100)
 START, END = (100, 150), (1000, 620)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Sky, Source, add_trail, sdss_defocus_px
-from lfda_stream.trails.trail import Trail
 
 SHAPE = (300, 400)
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from lfda_stream import open_store
-from lfda_stream.instruments.sdss_calibration import Calibration
+from lfda_stream.instruments.sdss import Calibration
 from lfda_stream.simulate import write_frame
 from lfda_stream.store import compact
 from tests.commands import lfda, run, searched, small_sky, write_image

@@ -1,1 +1,0 @@
-"""What `lfda_stream.pbs` writes its scripts from: the dialect of each scheduler, and the templates."""

@@ -1,1 +1,0 @@
-"""The Trail record, and its measurement in the pixels of one image."""

@@ -1,0 +1,153 @@
+"""A live night: each file of a folder ingested and searched as it arrives."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from lfda_stream.core import atomic
+from lfda_stream.core.errors import InputError
+from lfda_stream.core.params import Params
+from lfda_stream.core.urls import file_name, user_path
+from lfda_stream.core.workers import Progress, count_jobs, no_progress
+from lfda_stream.detect import check_keep, detect_store
+from lfda_stream.ingest import plan_template, read_options
+from lfda_stream.instruments.sdss import Choice, Selection
+from lfda_stream.readers.downloads import prepare_to_read
+from lfda_stream.readers.inputs import is_image_name
+from lfda_stream.results.table_files import check_target
+from lfda_stream.search.compiling import compile_once, warm_up
+from lfda_stream.store.open_shard import OpenShard
+from lfda_stream.store.result_sets import Results
+from lfda_stream.store.root import Store, StrPath
+from lfda_stream.watch.arrivals import Arrivals
+from lfda_stream.watch.live_table import LiveTable
+from lfda_stream.watch.night import Night, Settings
+from lfda_stream.watch.reporter import News, WatchSummary
+
+_POLL_S = 0.05
+_MOST_AT_ONCE = 100  # files of a backlog
+
+
+def watch_folder(
+    folder: StrPath,
+    store: StrPath,
+    *,
+    table: StrPath | None = None,
+    on_trail: Callable[[dict[str, Any]], object] = str,
+    on_message: Callable[[str], object] = str,
+    stop: threading.Event | None = None,
+    method: str = "full",
+    params: Params | None = None,
+    name: str | None = None,
+    keep: str = "all",
+    overwrite: bool = False,
+    catalog: StrPath | None = None,
+    catalog_columns: str | None = None,
+    hdu: int | str | None = None,
+    ignore: StrPath | None = None,
+    flags: int | str | None = None,
+    run: Choice = None,
+    camcol: Choice = None,
+    band: Choice = None,
+    field: Choice = None,
+    codec: str = "zstd",
+    shard_size: int = 50,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> WatchSummary:
+    """Ingest and search each FITS file of a folder once it is whole, until Ctrl-C or `stop`.
+
+    Parameters
+    ----------
+    folder : path
+        Its subfolders are watched too. The files that are there already come first.
+    store : path
+        A store, or a new or empty folder for one.
+    table : path, optional
+        A ``.csv``, ``.ecsv``, ``.fits`` or ``.reg`` that is kept current, with all the trails of the store's results.
+    on_trail : callable, optional
+        Called with each new trail's row, as a dict of the table's columns.
+    on_message : callable, optional
+        Called with each warning and error, as a line of text.
+    stop : threading.Event, optional
+        Ends the watch when it is set.
+    overwrite : bool
+        Let the table replace a FITS file that lfda-stream did not write.
+    shard_size : int
+        The files that make a shard. Other commands see a frame once its shard is full, or the watch has ended.
+    method, params, name, keep, jobs, progress : optional
+        As for `detect_store`.
+    catalog, catalog_columns, hdu, ignore, flags, run, camcol, band, field, codec : optional
+        As for `ingest_files`.
+
+    Returns
+    -------
+    WatchSummary
+    """
+    watched, target = _checked_places(folder, store, table, overwrite)
+    template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
+    wanted = partial(_is_wanted, watched, target, Selection.parse(run=run, camcol=camcol, band=band, field=field))
+    check_keep(keep)
+    results = Results(Store.create(store), name or method, method, params or Params()).claimed()
+    settings = Settings(results=results, template=template, shard_size=shard_size, keep=keep, jobs=count_jobs(jobs))
+    news = News(on_trail, on_message)
+    with OpenShard.of(results, watched) as shard, atomic.staging(results.store.path, "inbox") as inbox:
+        _catch_up(settings, news, progress)
+        live = LiveTable(results, target, news)
+        night = Night(settings, shard, live, news.file)
+        arrivals = Arrivals(watched, wanted, night.known, news.failure)
+        with contextlib.suppress(KeyboardInterrupt):
+            live.refresh()
+            on_message(f"Watching {watched}. Ctrl-C ends it.")
+            _keep_up(night, arrivals, live, inbox, stop or threading.Event())
+        shard.reload()  # Ctrl-C may have come between a write and the note of it
+        night.close_shard()
+        live.finish()
+    news.summary.waiting = arrivals.waiting
+    return news.summary
+
+
+def _checked_places(
+    folder: StrPath, store: StrPath, table: StrPath | None, overwrite: bool
+) -> tuple[Path, Path | None]:
+    watched, target = user_path(folder), user_path(table).absolute() if table else None
+    if not watched.is_dir():
+        raise InputError(f"{folder} is no folder. Make it, or give the one that the camera writes to.")
+    if watched.resolve().is_relative_to(user_path(store).resolve()):
+        raise InputError(f"{folder} is the store, or lies in it. Give -o a folder of its own.")
+    if target:
+        check_target(target, overwrite=overwrite)
+    return watched.resolve() if ".." in watched.parts else watched.absolute(), target
+
+
+def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: str) -> bool:
+    is_inside = path.startswith(f"{str(watched).rstrip('/')}/") and path != str(table)
+    return is_inside and is_image_name(file_name(path)) and selection.takes(file_name(path))
+
+
+def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
+    """Search what the store holds already, and load the kernels, so that the first frame does not wait for that."""
+    import scipy.optimize  # noqa: F401 (the first trail is classified with it)
+
+    results, store = settings.results, settings.results.store
+    store.sweep()
+    compile_once(progress)
+    warm_up()
+    prepare_to_read()
+    if any(map(store.is_ingested, store.shards())):
+        for failure in detect_store(store.path, jobs=settings.jobs, progress=progress, **results.choices).failures:
+            news.failure(failure)
+
+
+def _keep_up(night: Night, arrivals: Arrivals, live: LiveTable, inbox: Path, stop: threading.Event) -> None:
+    while not stop.is_set():
+        if paths := arrivals.ready():
+            night.take(arrivals, paths[:_MOST_AT_ONCE], inbox, stop)
+        else:
+            time.sleep(_POLL_S)  # `stop.wait` holds a lock that a signal's handler would need
+        night.close_if_idle()
+        live.refresh()

@@ -1,0 +1,125 @@
+"""The trails so far: those of the store's shards, and those of the shard that is still open."""
+
+import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from lfda_stream.core import atomic
+from lfda_stream.core.workers import no_progress
+from lfda_stream.detect import detect_store
+from lfda_stream.events.detection import Detection
+from lfda_stream.results.following import follow, pending_leads
+from lfda_stream.results.gather import Gathered, gather
+from lfda_stream.results.same_pixels import MOST_WITNESSES, weigh_among
+from lfda_stream.results.table_columns import TRAIL_COLUMNS, trail_row
+from lfda_stream.results.table_files import csv_heading, csv_line
+from lfda_stream.results.tables import write_trail_table
+from lfda_stream.store.result_sets import Found, Results
+from lfda_stream.watch.reporter import News
+
+# A table that is written again for each new trail, and so keeps the text of the rows that have not changed.
+
+
+class TableFile:
+    """Only a CSV is made of lines that stand alone. The other formats are made anew each time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lines: dict[str, tuple[Detection, str]] = {}  # by the trail's id
+
+    def write(self, detections: list[Detection]) -> None:
+        """Replace the file with the table of these trails."""
+        if self._path.suffix.lower() != ".csv":
+            write_trail_table(self._path, detections)
+            return
+        self._lines = {found.trail_id: (found, self._line(found)) for found in detections}
+        text = csv_heading(TRAIL_COLUMNS) + "".join(line for _, line in self._lines.values())
+        with atomic.replacing(self._path.resolve()) as scratch:
+            scratch.write_bytes(text.encode())
+
+    def _line(self, found: Detection) -> str:
+        before, line = self._lines.get(found.trail_id, (None, ""))
+        if before and before.trail is found.trail and _gathered_facts(before) == _gathered_facts(found):
+            return line
+        return csv_line(TRAIL_COLUMNS, trail_row(found))
+
+
+def _gathered_facts(found: Detection) -> tuple[object, ...]:
+    """What later trails can change about an earlier one."""
+    return found.event_id, found.fixed, found.identity
+
+
+_REST = 4  # after a table is written, for so many times as long, so that it does not hold up a backlog
+
+
+class LiveTable:
+    """Tells of each trail once, and keeps a file of them current."""
+
+    def __init__(self, results: Results, path: Path | None, news: News) -> None:
+        self._results, self._news = results, news
+        self._file = TableFile(path) if path else None
+        self._gathered = gather(results, linked=False)
+        self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
+        self._recent = deque[Found](maxlen=MOST_WITNESSES)
+        self._background = ThreadPoolExecutor(1)
+        self._settling = deque[tuple[Future[Gathered], list[str]]]()
+        self._is_stale, self._not_before = True, 0.0
+
+    def add(self, found: Found, *, is_news: bool = True) -> None:
+        """Take in what was found in one file."""
+        self._recent.append(found)
+        trails = [each for each in found.detections if not each.trail.rejected_by]
+        for each in self._standing(trails) if is_news else ():
+            self._news.trail(each)
+        self._open |= {each.trail_id: each for each in trails}
+        self._is_stale |= bool(trails)
+
+    def settle(self, shard: int, keep: str) -> None:
+        """Follow the trails through a shard that has just been closed, while the next frames are searched."""
+        self._settling.append((self._background.submit(self._settled, shard, keep), list(self._open)))
+
+    def refresh(self) -> None:
+        """Write the file if it lacks something."""
+        while self._settling and self._settling[0][0].done():
+            self._take_settled()
+        if self._is_stale and (started := time.monotonic()) >= self._not_before:
+            self._write()
+            self._not_before = time.monotonic() + _REST * (time.monotonic() - started)
+
+    def finish(self) -> None:
+        """Wait for the following, and write the file a last time."""
+        while self._settling:
+            self._take_settled()
+        self._background.shutdown()
+        self._write()
+
+    def _settled(self, shard: int, keep: str) -> Gathered:
+        results = self._results
+        searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
+        for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
+            self._news.failure(failure)
+        for note in searched.notes:
+            self._news.say(note)
+        return gather(results, linked=False)
+
+    def _take_settled(self) -> None:
+        settled, trail_ids = self._settling.popleft()
+        known = {each.trail_id for each in self._gathered.trails} | self._open.keys()
+        self._gathered, self._is_stale = settled.result(), True
+        for trail_id in trail_ids:
+            self._open.pop(trail_id, None)
+        for each in self._gathered.trails:
+            if each.trail_id not in known:
+                self._news.trail(each)
+
+    def _standing(self, trails: list[Detection]) -> list[Detection]:
+        """Those that the camera's recent frames do not show on the same pixels."""
+        if trails and self._results.method != "paper":
+            trails = weigh_among(trails, self._recent, self._results.params.faint.min_confidence)
+        return [each for each in trails if not each.trail.rejected_by]
+
+    def _write(self) -> None:
+        if self._file:
+            self._file.write(self._gathered.linked_with(self._standing(list(self._open.values()))))
+        self._is_stale = False

@@ -1,0 +1,74 @@
+"""What a watch tells its user, as it goes and at its end."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from lfda_stream.core import wording
+from lfda_stream.core.errors import Failure
+from lfda_stream.core.urls import file_name
+from lfda_stream.events.detection import Detection
+from lfda_stream.results.table_columns import trail_row
+from lfda_stream.store.open_shard import Entry
+
+
+@dataclass
+class WatchSummary:
+    """What one run of `watch_folder` did. ``print`` it for the summary that the command shows.
+
+    Attributes
+    ----------
+    outcomes : dict
+        How many of the new frames had each outcome: ``trails``, ``none``, ``skipped`` or ``failed``.
+    trails : int
+        The trails that it told of.
+    failures : list of Failure
+        What could not be read or searched, each with its ``path``, ``cause`` and ``message``.
+    waiting : list of str
+        The files that were not whole yet, or had not had their turn.
+    """
+
+    outcomes: Counter[str] = field(default_factory=Counter)
+    trails: int = 0
+    failures: list[Failure] = field(default_factory=list)
+    waiting: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        left = {"not whole or not read yet; the next `watch` or `ingest` takes it": list(map(file_name, self.waiting))}
+        frames, trails = wording.count(self.outcomes.total(), "new frame"), wording.count(self.trails, "trail")
+        lines = [*(wording.warning_lines(left) if self.waiting else ()), f"Stored and searched {frames}: {trails}."]
+        failed = [f"{wording.count(len(self.failures), 'input')} failed."] if self.failures else []
+        return "\n".join([*lines, *wording.outcome_lines(self.outcomes), *failed])
+
+
+class News:
+    """Passes on what happens, and counts it."""
+
+    def __init__(self, on_trail: Callable[[dict[str, Any]], object], on_message: Callable[[str], object]) -> None:
+        self.summary, self._on_trail, self.say = WatchSummary(), on_trail, on_message
+        self._warned: set[str] = set()
+
+    def trail(self, found: Detection) -> None:
+        """Tell of a new trail."""
+        self.summary.trails += 1
+        self._on_trail(trail_row(found))
+
+    def failure(self, failure: Failure) -> None:
+        """Tell of something that failed."""
+        self.summary.failures.append(failure)
+        self.say(f"error: {failure.message}")
+
+    def file(self, entry: Entry) -> None:
+        """Tell of a file that has been read. A camera's frames share their warnings, so each is given once."""
+        file, outcomes = entry.file, entry.found.outcomes
+        self.summary.outcomes.update(outcome.outcome for outcome in outcomes)
+        self.summary.failures = [failure for failure in self.summary.failures if failure.path != file.path]
+        if file.failure:
+            self.failure(file.failure)
+        warnings = [*file.passed_over, *(line for frame in file.frames for line in frame.info.warnings.splitlines())]
+        for warning in dict.fromkeys(each for each in warnings if each not in self._warned):
+            self._warned.add(warning)
+            self.say(f"warning: {file_name(file.path)}: {warning}")
+        if any(outcome.crowded for outcome in outcomes):
+            self.say(f"warning: {file_name(file.path)} reached the limit on candidates, and may have more trails")
