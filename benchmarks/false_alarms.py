@@ -19,7 +19,7 @@ from lfda_stream.simulate import Sky
 def simulated(seed: int, noise_only: bool) -> tuple[str, list[Trail]]:
     sky = Sky(seed=seed, seeing_px=np.random.default_rng(seed).uniform(2.4, 4.8))
     if not noise_only:
-        sky = sky.with_stars().with_galaxies().with_look_alikes()
+        sky = sky.with_stars().with_galaxies().with_artefacts()
     return f"seed {seed}", find_trails(sky.image, nanomaggies=True, rejected=True)
 
 

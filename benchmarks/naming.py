@@ -25,7 +25,7 @@ from lfda_stream.events.arcs import Sighting, unit
 from lfda_stream.events.detection import to_detections
 from lfda_stream.events.orbits.catalogue import KINDS, Catalogue, Reading, errors_of, kinds_of
 from lfda_stream.events.orbits.matching import matches, name_event
-from lfda_stream.events.orbits.passes import Observer, Sky
+from lfda_stream.events.orbits.passes import Ephemeris, Observer
 from lfda_stream.instruments.header import format_card
 from lfda_stream.store.result_sets import Found, Outcome, Results
 from lfda_stream.store.root import Store
@@ -112,18 +112,18 @@ def random_line(rng, info):
 
 
 def accuracy(catalogue, trials, seed):
-    rng, sky, tally = np.random.default_rng(seed), Sky(catalogue), Counter()
+    rng, ephemeris, tally = np.random.default_rng(seed), Ephemeris(catalogue), Counter()
     while tally["all", "trails"] < trials:
         observer = dark_observer(rng, np.median(catalogue.epoch_mjd))
         if not (drawn := sighting_of_an_object(rng, catalogue, observer, tally["all", "trails"] % len(KINDS))):
             continue
         row, sighting = drawn
-        [named] = name_event([matches(sighting, observer.site, sky, PARAMS.events)])
+        [named] = name_event([matches(sighting, observer.site, ephemeris, PARAMS.events)])
         wrong = "wrong" if named.is_named else "ambiguous" if named.possible_ids else "unnamed"
         for kind in ("all", KINDS[kinds_of(catalogue, np.array([row]))[0]]):
             tally.update([(kind, "trails"), (kind, "right" if named.norad_id == catalogue.norad_id[row] else wrong)])
         # The same frame is among the satellites, and so a harder test than a random place; only its own is left out.
-        others = matches(random_line(rng, sighting.info), observer.site, sky, PARAMS.events)
+        others = matches(random_line(rng, sighting.info), observer.site, ephemeris, PARAMS.events)
         tally["random"] += name_event([[m for m in others if m.identity.norad_id != catalogue.norad_id[row]]])[
             0
         ].is_named

@@ -26,7 +26,7 @@ from lfda_stream.image.scene import Scene
 from lfda_stream.image.strip import sample
 from lfda_stream.instruments.header import Header
 from lfda_stream.readers.frames import read_frames
-from lfda_stream.search.classification.classifier import LOOK_ALIKES, Verdict, doubts
+from lfda_stream.search.classification.classifier import ARTEFACTS, Verdict, doubts
 from lfda_stream.search.compiling import warm_up
 from lfda_stream.search.image_search import scene_of, search_scene
 from lfda_stream.simulate import Sky, artefact_examples, trail_examples
@@ -49,13 +49,13 @@ def collect(image, mask, truths, facts, example_light=None):
     records = []
 
     def judge(seen):
-        on = [(seen.line.share_within(truth.line, truth.reach_px + 0.2 * seen.width), truth) for truth in truths]
+        on = [(seen.line.fraction_within(truth.line, truth.reach_px + 0.2 * seen.width), truth) for truth in truths]
         share, truth = max(on, key=lambda pair: pair[0], default=(0, None))
         found = share > 0.7 and seen.width < 3.5 * truth.reach_px
-        whole = found and truth.line.share_within(seen.line, truth.reach_px + seen.width) > 0.4
+        whole = found and truth.line.fraction_within(seen.line, truth.reach_px + seen.width) > 0.4
         # A scrap of a trail, or a line that is partly one, teaches nothing of either class.
         if (whole and truth.kind != "unsure") or share < 0.35:
-            evidence = {look_alike.__name__: look_alike(seen) for look_alike in (doubts, *LOOK_ALIKES)}
+            evidence = {look_alike.__name__: look_alike(seen) for look_alike in (doubts, *ARTEFACTS)}
             place = {"line": seen.line, "width": seen.width, "snr": seen.track.snr}
             if example_light is not None and np.mean(sample(example_light, 1, seen.line.sampled(20))) < seen.peak / 3:
                 place["example"] = ""  # it is something else in the frame
@@ -74,12 +74,12 @@ def with_trails(sky, rng, count, sorts=()):
 
 def simulated_frame(seed, number, examples):
     rng = np.random.default_rng([seed, number])
-    names = examples or [*artefact_examples.LOOK_ALIKES, *[""] * SURVEY_LIKE]
+    names = examples or [*artefact_examples.EXAMPLES, *[""] * SURVEY_LIKE]
     name = names[number % len(names)]
     shape = rng.integers(600, rng.choice([1100, 1100, 2300]), 2) if name else (1489, 2048)
     sky = Sky(tuple(shape), seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(1.8, 5.2))
     plain = sky.with_stars().with_galaxies()
-    sky = artefact_examples.LOOK_ALIKES[name](plain, rng) if name else plain.with_look_alikes(0.8)
+    sky = artefact_examples.EXAMPLES[name](plain, rng) if name else plain.with_artefacts(0.8)
     image, truths = with_trails(sky, rng, int(rng.choice([0, 2, 4] if name else [0, 0, 3])))
     facts = {
         "camera": SIMULATED,
@@ -96,7 +96,7 @@ def survey_frame(seed, number):
     rng = np.random.default_rng([seed, number, 1])
     sky = Sky(seed=int(rng.integers(2**32)), noise=1.0, seeing_px=rng.uniform(2.2, 5)).with_stars().with_galaxies()
     facts = {"camera": SIMULATED, "example": "", "frame": f"survey {number}", "own": False, "survey": True}
-    return collect(sky.with_look_alikes(0.6).image, None, [], facts)
+    return collect(sky.with_artefacts(0.6).image, None, [], facts)
 
 
 def camera_of(frame):
@@ -167,7 +167,7 @@ def main():
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="*", metavar="FOLDER")
     parser.add_argument("--simulated", type=int, default=2000, help="frames")
-    parser.add_argument("--examples", nargs="+", choices=artefact_examples.LOOK_ALIKES, help="only these in them")
+    parser.add_argument("--examples", nargs="+", choices=artefact_examples.EXAMPLES, help="only these in them")
     parser.add_argument("--survey", type=int, default=1400, help="more simulated frames, without trails")
     parser.add_argument("--copies", type=int, default=8, help="of each real frame, with trails; half as many of SDSS")
     parser.add_argument(

@@ -58,7 +58,7 @@ class Design:
     """
 
     def __init__(self, records, knots=None):
-        self.names = [function.__name__ for function in (classifier.doubts, *classifier.LOOK_ALIKES)]
+        self.names = [function.__name__ for function in (classifier.doubts, *classifier.ARTEFACTS)]
         self.is_trail = np.array([record["kind"] != "false" for record in records])
         self.weight = weights(records)
         self.knots, self.rows, self.ramps = knots or {}, [], []

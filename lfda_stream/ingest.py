@@ -71,7 +71,7 @@ class IngestSummary:
 
     def _passed_over(self) -> list[str]:
         reasons = [f"{number:,} {reason}" for reason, number in self.left_out.items() if number]
-        return [f"Passed over: {', '.join(reasons)}."] if reasons else []
+        return [f"Skipped: {', '.join(reasons)}."] if reasons else []
 
     def __str__(self) -> str:
         lines = list(wording.warning_lines(self.warnings))

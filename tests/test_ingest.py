@@ -34,7 +34,7 @@ def test_the_summary_counts_each_kind_of_mask(folder, store):
     done = lfda("ingest", folder, "-o", store)
     assert "Stored 3 new frames in 1 shard." in done.stderr
     assert "Masks: 2 from an SDSS photoObj, 1 from sources found in the image." in done.stderr
-    assert "Passed over: 3 of other kinds, 1 without an image." in done.stderr
+    assert "Skipped: 3 of other kinds, 1 without an image." in done.stderr
     assert done.stdout == ""
 
 

@@ -41,7 +41,7 @@ class Path:
         return math.dist(self.start, self.end)
 
 
-class Leads:
+class PathPredictor:
     """Trails to follow. Made once, it predicts their paths through any number of frames."""
 
     def __init__(self, sightings: Sequence[Sighting], params: EventParams) -> None:

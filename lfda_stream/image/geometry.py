@@ -97,7 +97,7 @@ class Segment:
         """Points at even steps from end to end."""
         return self.point(np.linspace(0, self.length, count))
 
-    def share_within(self, other: "Segment", reach: float) -> float:
+    def fraction_within(self, other: "Segment", reach: float) -> float:
         """The share of its length that lies within `reach` of another segment."""
         places = other.local(self.sampled(20))
         beside = (places.real > -reach) & (places.real < other.length + reach)
@@ -158,7 +158,7 @@ class Segment:
 # The pixels near a point or a line, so that drawing costs no more than the area drawn.
 
 Point = tuple[float, float]  # (x, y)
-Shape = tuple[int, ...]  # (rows, columns)
+ImageShape = tuple[int, ...]  # (rows, columns)
 
 
 def heading(angle_deg: float) -> Point:
@@ -171,7 +171,7 @@ def step(point: Point, direction: Point, distance: float) -> Point:
     return point[0] + distance * direction[0], point[1] + distance * direction[1]
 
 
-def span_inside(shape: Shape, point: Point, direction: Point, margin: float = 0.0) -> tuple[float, float]:
+def span_inside(shape: ImageShape, point: Point, direction: Point, margin: float = 0.0) -> tuple[float, float]:
     """The distances from `point` at which a line enters and leaves a frame; in falling order if it misses."""
     first, last = -math.inf, math.inf
     for origin, slope, size in zip(point, direction, shape[::-1], strict=True):
@@ -194,7 +194,7 @@ def near_point(image: Image, centre: Point, reach: float) -> tuple[Image, Image,
 
 
 def near_line(
-    shape: Shape, point: Point, direction: Point, reach: float
+    shape: ImageShape, point: Point, direction: Point, reach: float
 ) -> tuple[tuple[Vector, Vector], Vector, Vector]:
     """The index of the pixels within `reach` of a line, and their distances along it and across it."""
     (x0, y0), (dx, dy) = point, direction

@@ -11,7 +11,7 @@ from lfda_stream.image.background import ratio
 from lfda_stream.image.geometry import Segment
 from lfda_stream.image.pyramid import STEPS, Layer
 from lfda_stream.image.scene import MIN_SIDE_PX, Scene
-from lfda_stream.image.strip import erase, gather, significance, subtract
+from lfda_stream.image.strip import erase, extract_strip, significance, subtract
 
 # The mask of an image's own stars and galaxies, for the paper's passes where there is no catalogue.
 
@@ -116,7 +116,7 @@ def subtract_wings(scene: Scene, line: Segment) -> None:
     Wings are the same on both sides and only fall, so a faint trail that lies in them is left as it is.
     """
     weight = scene.layers[0].weight
-    strip = gather(scene.flat, weight, 2, line, reach_px=WINGS_PX, along_px=line.length, across_px=2)
+    strip = extract_strip(scene.flat, weight, 2, line, reach_px=WINGS_PX, along_px=line.length, across_px=2)
     profile = np.where(strip.weight[0] > 0, ratio(strip.light[0], strip.weight[0]), np.inf)
     wings = np.minimum.accumulate(np.minimum(profile[strip.centre :], profile[strip.centre :: -1]))
     known = np.isfinite(wings)

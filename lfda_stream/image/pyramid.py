@@ -13,7 +13,7 @@ from lfda_stream.core.lazy import lazy
 from lfda_stream.image import background
 from lfda_stream.image.geometry import Segment, Tile, map_tiles
 from lfda_stream.image.sources import SMOOTHED_NOISE, find_sources, smooth
-from lfda_stream.image.strip import Strip, gather
+from lfda_stream.image.strip import Strip, extract_strip
 
 STEPS = (2, 4, 8, 16)
 CLIP_SIGMA = 3.0  # what is left of a star then adds little to a sum
@@ -37,7 +37,7 @@ class Layer:
 
     def strip(self, segment: Segment, reach_px: float, along_px: float) -> Strip:
         across_px = self.step / 2
-        return gather(
+        return extract_strip(
             self.value, self.weight, self.step, segment, reach_px=reach_px, along_px=along_px, across_px=across_px
         )
 

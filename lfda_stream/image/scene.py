@@ -12,7 +12,7 @@ from lfda_stream.image.blobs import Blobs, find_blobs
 from lfda_stream.image.geometry import Segment, Tile, corner
 from lfda_stream.image.pyramid import PATCH_MARGIN, Layer, build_layers, patches, renew_layers
 from lfda_stream.image.sources import Sources, find_sources, measure_seeing
-from lfda_stream.image.strip import Strip, gather, sample
+from lfda_stream.image.strip import Strip, extract_strip, sample
 
 MIN_SIDE_PX = 32  # a smaller image has no room for a trail and the sky beside it
 
@@ -117,7 +117,7 @@ class Scene:
 
     def strip(self, segment: Segment, weight: Image, reach_px: float, along_px: float, across_px: float) -> Strip:
         """The unbinned pixels, with the sky but for a steep trend and wings, in sigma. `weight` is by bins."""
-        raw = gather(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
+        raw = extract_strip(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
         light = (raw.light - self.level * raw.weight) / self._unit
         cells = partial(segment.point, raw.along[:, None], raw.across)
         if (trend := self._flattened[1]) is not None:

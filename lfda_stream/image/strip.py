@@ -81,7 +81,7 @@ def _correlate(cells: Image, kernel: Vector) -> Image:
     return cv2.sepFilter2D(cells, -1, kernel, np.ones(1), borderType=cv2.BORDER_CONSTANT)
 
 
-def gather(
+def extract_strip(
     value: Image, weight: Image, step: int, segment: Segment, *, reach_px: float, along_px: float, across_px: float
 ) -> Strip:
     """Gather an image binned by `step`. The weights may be binned by two more than the values."""

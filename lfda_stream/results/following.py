@@ -111,7 +111,7 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
     for found in search.detections():
         known[found.frame_id].append(found.trail)
     seeing = {done.frame_id: done.seeing_px for done in search.outcomes() if done.outcome in ("trails", "none")}
-    predictor = prediction.Leads([found.sighting for found in leads.trails], results.params.events)
+    predictor = prediction.PathPredictor([found.sighting for found in leads.trails], results.params.events)
     return [
         _PathTask(frame, crossing, known[frame.frame_id], seeing[frame.frame_id], results.params)
         for frame in read_shard(results.store, leads.shard)

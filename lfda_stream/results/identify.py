@@ -21,7 +21,7 @@ from lfda_stream.events.detection import Detection
 from lfda_stream.events.orbits.catalogue import MAX_AGE_DAYS, Catalogue, Reading
 from lfda_stream.events.orbits.crossings import crossings, limits
 from lfda_stream.events.orbits.matching import Match, matches, name_event
-from lfda_stream.events.orbits.passes import Observer, Sky
+from lfda_stream.events.orbits.passes import Ephemeris, Observer
 from lfda_stream.instruments.sites import parse_site, site_of
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.table_columns import UNSEEN_COLUMNS, Row, frame_values, make_row, values_of
@@ -124,20 +124,20 @@ def identify_store(
     """
     given_site = None if site is None else parse_site(site)
     results, summary = Results.open(Store.open(store), name), IdentifySummary()
-    sky = Sky(_read_catalogue([orbits] if isinstance(orbits, str | os.PathLike) else orbits, summary))
+    ephemeris = Ephemeris(_read_catalogue([orbits] if isinstance(orbits, str | os.PathLike) else orbits, summary))
     results.store.upgraded()
     gathered = gather(results)
     if gathered.missing:
         summary.warnings[f"the results are partial: {gathered.missing}"].append(results.name)
-    sites = dict(_sites(gathered, given_site, sky.catalogue, summary))
-    trails = _named(gathered, sites, sky, progress)
+    sites = dict(_sites(gathered, given_site, ephemeris.catalogue, summary))
+    trails = _named(gathered, sites, ephemeris, progress)
     _record(gathered, trails)
     summary.trails, summary.named = len(trails), sum(found.identity.is_named for found in trails)
     summary.ambiguous, summary.clock_doubts = (
         sum(flag in d.flags for d in trails) for flag in ("ambiguous", "clock_doubt")
     )
     if unseen:
-        summary.unseen_rows = list(_unseen(gathered, trails, sites, sky, progress))
+        summary.unseen_rows = list(_unseen(gathered, trails, sites, ephemeris, progress))
     return summary
 
 
@@ -150,7 +150,7 @@ def _read_catalogue(paths: Iterable[StrPath], summary: IdentifySummary) -> Catal
     catalogue = Catalogue(np.frombuffer(reading.numbers), reading.names)
     summary.objects, summary.failures = catalogue.objects, reading.failures
     if reading.passed_over:
-        summary.warnings["passed over, as it holds no orbital elements"] = reading.passed_over
+        summary.warnings["skipped, as it holds no orbital elements"] = reading.passed_over
     return catalogue
 
 
@@ -194,7 +194,7 @@ def _is_below_horizon(info: FrameInfo, site: Site) -> bool:
     return bool(observer.to_teme(coordinates.to_vectors(info.ra, info.dec)) @ observer.zenith < 0)
 
 
-def _named(gathered: Gathered, sites: dict[str, Site], sky: Sky, progress: Progress) -> list[Detection]:
+def _named(gathered: Gathered, sites: dict[str, Site], ephemeris: Ephemeris, progress: Progress) -> list[Detection]:
     """Every trail. An event that these elements cannot judge keeps the name that earlier ones gave it."""
     events: dict[str, list[Detection]] = defaultdict(list)
     for found in gathered.trails:
@@ -203,17 +203,17 @@ def _named(gathered: Gathered, sites: dict[str, Site], sky: Sky, progress: Progr
     trails = []
     for pieces in counted(in_time, ticker(progress, "Naming", len(in_time))):
         if any(found.frame_id in sites for found in pieces):
-            identities = name_event([_matches(found, sites, sky, gathered.results) for found in pieces])
+            identities = name_event([_matches(found, sites, ephemeris, gathered.results) for found in pieces])
             pieces = [replace(found, identity=one) for found, one in zip(pieces, identities, strict=True)]
         trails += pieces
     return trails
 
 
-def _matches(found: Detection, sites: dict[str, Site], sky: Sky, results: Results) -> list[Match]:
+def _matches(found: Detection, sites: dict[str, Site], ephemeris: Ephemeris, results: Results) -> list[Match]:
     no_satellite = found.fixed or found.classification.kind == "meteor"
     if no_satellite or found.frame_id not in sites or not math.isfinite(sum(found.sky_ends)):
         return []
-    return matches(found.sighting, sites[found.frame_id], sky, results.params.events)
+    return matches(found.sighting, sites[found.frame_id], ephemeris, results.params.events)
 
 
 def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:
@@ -227,7 +227,7 @@ def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:
 
 
 def _unseen(
-    gathered: Gathered, trails: Sequence[Detection], sites: dict[str, Site], sky: Sky, progress: Progress
+    gathered: Gathered, trails: Sequence[Detection], sites: dict[str, Site], ephemeris: Ephemeris, progress: Progress
 ) -> Iterator[Row]:
     seen = {(d.frame_id, str(n)) for d in trails for n in (d.identity.norad_id, *d.identity.possible_ids.split("|"))}
     unnamed = Counter(found.frame_id for found in trails if not found.identity.is_named)
@@ -237,7 +237,7 @@ def _unseen(
             usable = [pair for pair in _searched(gathered, shard, headers=False) if pair[0].frame_id in sites]
             for frame, outcome in counted(usable, tick):
                 facts = frame_values(frame.frame_id, frame.info) | {"unnamed_trails": unnamed[frame.frame_id]}
-                for crossing in crossings(frame.info, sites[frame.frame_id], sky):
+                for crossing in crossings(frame.info, sites[frame.frame_id], ephemeris):
                     if (frame.frame_id, str(crossing.norad_id)) not in seen:
                         limit = limits(
                             crossing, frame.info, outcome.noise, outcome.seeing_px, gathered.results.params.faint

@@ -187,7 +187,7 @@ class Status:
         if not self.searches:
             yield "Searched: 0 shards, 0 frames"
         if self.strays:
-            yield f"Passed over in results/, as they are no sets of results: {', '.join(self.strays)}"
+            yield f"Skipped in results/, as they are no sets of results: {', '.join(self.strays)}"
 
 
 def open_files_line(files: int) -> str:

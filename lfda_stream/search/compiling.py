@@ -38,8 +38,8 @@ def warm_up() -> None:
 
 
 def _weigh_everything(seen: "Seen") -> "Verdict":
-    from lfda_stream.search.classification.classifier import LOOK_ALIKES, Verdict
+    from lfda_stream.search.classification.classifier import ARTEFACTS, Verdict
 
-    for look_alike in LOOK_ALIKES:
+    for look_alike in ARTEFACTS:
         look_alike(seen)
     return Verdict(1.0, "")

@@ -153,7 +153,7 @@ def _explains(earlier: Trail, shape: Shape) -> bool:
     line, other = shape.segment, earlier.line
     if abs(other.local(line.point(line.length / 2)).imag) > earlier.fwhm_px + shape.fwhm_px:
         return False
-    return line.share_within(other, max(earlier.fwhm_px, shape.fwhm_px) / 2 + 1.5) >= 0.7
+    return line.fraction_within(other, max(earlier.fwhm_px, shape.fwhm_px) / 2 + 1.5) >= 0.7
 
 
 def _follows_axis(track: Track) -> bool:

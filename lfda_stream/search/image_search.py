@@ -84,7 +84,7 @@ def _search_in_full(scene: Scene, params: Params, nanomaggies: bool, judge: Judg
 def _credit(candidates: list[Trail], name: str, line: Segment, slack_px: float) -> None:
     """Name a pass of the paper as the finder of the strongest trail that lies on its line, if there is one."""
     for place, trail in enumerate(candidates):
-        if not trail.rejected_by and trail.line.share_within(line, slack_px) > 0.8:
+        if not trail.rejected_by and trail.line.fraction_within(line, slack_px) > 0.8:
             candidates[place] = replace(trail, found_by=name)
             return
 

@@ -53,7 +53,8 @@ def _rank(shape: Shape) -> float:
 
 def _is_dash(ridge: Shape, chain: Shape) -> bool:
     return (
-        ridge.segment.length < chain.segment.length and ridge.segment.share_within(chain.segment, chain.fwhm_px) > 0.8
+        ridge.segment.length < chain.segment.length
+        and ridge.segment.fraction_within(chain.segment, chain.fwhm_px) > 0.8
     )
 
 

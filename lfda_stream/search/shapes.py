@@ -211,7 +211,7 @@ def distinct(shapes: list[Shape]) -> list[Shape]:
 
 def _holds(one: Shape, other: Shape) -> bool:
     outshone = other.peak > 1.3 * one.peak and other.fwhm_px < one.fwhm_px / 2
-    return not outshone and other.segment.share_within(one.segment, max(one.fwhm_px, other.fwhm_px) / 2 + 1) >= 0.6
+    return not outshone and other.segment.fraction_within(one.segment, max(one.fwhm_px, other.fwhm_px) / 2 + 1) >= 0.6
 
 
 # The shapes of the shortest streaks. A crest stops well short of each end, but a blob's moments give its length.

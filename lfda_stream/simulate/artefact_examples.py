@@ -196,7 +196,7 @@ def _whole(change: Callable[..., np.ndarray], **ranges: tuple[float, float]) -> 
 
 
 # By the function of `vetting` that is to know it. Several may share one, after a colon.
-LOOK_ALIKES: Final[dict[str, Example]] = {
+EXAMPLES: Final[dict[str, Example]] = {
     "bleed": _times(3, _bleed),
     "turned_bleed": _turned_bleeds,
     "bad_column": _times(3, _bad_lines),

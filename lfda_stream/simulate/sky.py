@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from lfda_stream.core.arrays import Image
-from lfda_stream.image.geometry import Point, Shape, heading, step
+from lfda_stream.image.geometry import ImageShape, Point, heading, step
 from lfda_stream.instruments.sdss import FRAME_SHAPE
 from lfda_stream.simulate import artefacts
 from lfda_stream.simulate.stars_and_galaxies import Source, draw_source, random_galaxies, random_stars, star_flux
@@ -38,7 +38,7 @@ class Sky:
     """
 
     def __init__(
-        self, shape: Shape = FRAME_SHAPE, *, seed: int = 0, noise: float = 0.025, seeing_px: float = 3.5
+        self, shape: ImageShape = FRAME_SHAPE, *, seed: int = 0, noise: float = 0.025, seeing_px: float = 3.5
     ) -> None:
         self.shape, self.noise, self.seeing_px = shape, noise, seeing_px
         self._rng = np.random.default_rng(seed)
@@ -219,11 +219,11 @@ class Sky:
             )
         return sky
 
-    def with_look_alikes(self, share: float = 0.3) -> Self:
+    def with_artefacts(self, share: float = 0.3) -> Self:
         """Add each kind of look-alike with the probability `share`, at a random place and strength."""
         sky = self._copy()
         rng = sky._rng.spawn(1)[0]
-        for add in _random_look_alikes(rng, self.shape):
+        for add in _random_artefacts(rng, self.shape):
             if rng.random() < share:
                 sky = add(sky)
         return sky
@@ -248,7 +248,7 @@ class Sky:
         return self._rng.uniform(0, 180) if given is None else given
 
 
-def _random_look_alikes(rng: np.random.Generator, shape: Shape) -> list[Callable[[Any], Any]]:
+def _random_artefacts(rng: np.random.Generator, shape: ImageShape) -> list[Callable[[Any], Any]]:
     """One step for each kind, over the range of strengths that SDSS frames show."""
     height, width = shape
     between = rng.uniform

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
-from lfda_stream.image.geometry import Shape, heading, near_point
+from lfda_stream.image.geometry import ImageShape, heading, near_point
 
 # Beyond its Gaussian core a star fades as r^-3, the slope of the aureole that dust and the mirror scatter.
 WING_SHARE = 0.06
@@ -33,14 +33,18 @@ def star_flux(peak: float, seeing_px: float) -> float:
     return peak * 2 * math.pi * (seeing_px / FWHM_PER_SIGMA) ** 2 / (1 - WING_SHARE)
 
 
-def random_stars(rng: np.random.Generator, shape: Shape, unit_flux: float, count: int | None = None) -> list[Source]:
+def random_stars(
+    rng: np.random.Generator, shape: ImageShape, unit_flux: float, count: int | None = None
+) -> list[Source]:
     """Stars from 2 to 30,000 times `unit_flux`, their number growing by 0.16 dex a magnitude."""
     count = round(STARS_PER_PX * math.prod(shape)) if count is None else count
     fluxes = unit_flux * _power_law(rng, count, low=2, high=3e4, slope=0.4)
     return [Source(*values) for values in zip(*_positions(rng, shape, count), fluxes, strict=True)]
 
 
-def random_galaxies(rng: np.random.Generator, shape: Shape, unit_flux: float, count: int | None = None) -> list[Source]:
+def random_galaxies(
+    rng: np.random.Generator, shape: ImageShape, unit_flux: float, count: int | None = None
+) -> list[Source]:
     """Galaxies from 3 to 10,000 times `unit_flux`, by 0.36 dex a magnitude; the brighter ones are larger."""
     count = round(GALAXIES_PER_PX * math.prod(shape)) if count is None else count
     brightness = _power_law(rng, count, low=3, high=1e4, slope=0.9)
@@ -80,7 +84,7 @@ def _draw_galaxy(image: Image, galaxy: Source, seeing_px: float, floor: float) -
     )
 
 
-def _positions(rng: np.random.Generator, shape: Shape, count: int) -> tuple[Vector, Vector]:
+def _positions(rng: np.random.Generator, shape: ImageShape, count: int) -> tuple[Vector, Vector]:
     return rng.uniform(-0.5, shape[1] - 0.5, count), rng.uniform(-0.5, shape[0] - 0.5, count)
 
 

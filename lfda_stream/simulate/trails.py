@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
-from lfda_stream.image.geometry import Point, Segment, Shape, near_line, span_inside, step
+from lfda_stream.image.geometry import ImageShape, Point, Segment, near_line, span_inside, step
 from lfda_stream.instruments.sdss import APERTURE_M, OBSTRUCTION_M
 from lfda_stream.search.trail import Trail
 from lfda_stream.simulate.stars_and_galaxies import WING_RADIUS_IN_FWHM, WING_SHARE
@@ -119,7 +119,7 @@ def cross_section(seeing_px: float, defocus_px: float = 0.0, *, wings: bool = Fa
     return offsets, profile / profile.max()
 
 
-def _part_inside(shape: Shape, start: Point, direction: Point, length: float) -> tuple[float, float]:
+def _part_inside(shape: ImageShape, start: Point, direction: Point, length: float) -> tuple[float, float]:
     enters, leaves = span_inside(shape, start, direction)
     first, last = max(enters, 0), min(leaves, length)
     if first >= last:

@@ -7,7 +7,7 @@ from lfda_stream.core.coordinates import pixel_to_sky
 from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.link import link
-from lfda_stream.events.prediction import Leads
+from lfda_stream.events.prediction import PathPredictor
 from lfda_stream.image.geometry import Segment
 from lfda_stream.simulate import Place, Run
 from tests.events.sightings import frame_info, shifted, sighting, sightings_of
@@ -99,6 +99,6 @@ def test_the_pieces_of_an_arc_are_one_event_unless_one_bends_the_other_way(bow_p
 
 def test_an_arc_is_followed_along_its_bend():
     first, second, _ = pieces_of_an_arc(30)
-    [path] = Leads([first], replace(PARAMS, max_slack_px=30)).paths_through(second.info)
+    [path] = PathPredictor([first], replace(PARAMS, max_slack_px=30)).paths_through(second.info)
     predicted = Segment(complex(*path.start), complex(*path.end), path.bow_px)
     assert np.abs(predicted.local(second.trail.line.sampled(5)).imag).max() < 2

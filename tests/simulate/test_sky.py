@@ -20,7 +20,7 @@ def added(step):
 def test_a_seed_fixes_the_image_and_steps_leave_their_sky_alone():
     sky = Sky(SHAPE, seed=3)
     before = sky.image.copy()
-    first, second = (sky.with_stars().with_galaxies().with_look_alikes(1) for _ in range(2))
+    first, second = (sky.with_stars().with_galaxies().with_artefacts(1) for _ in range(2))
     assert np.array_equal(first, second)
     assert first.image.dtype == np.float32
     assert np.array_equal(sky, before)

@@ -13,7 +13,7 @@ from lfda_stream.core.frame import SECONDS_PER_DAY, FrameInfo
 from lfda_stream.core.params import FaintParams
 from lfda_stream.events.orbits.catalogue import errors_of
 from lfda_stream.events.orbits.matching import ARCSEC, apparent_mag
-from lfda_stream.events.orbits.passes import Observer, Passes, Sky
+from lfda_stream.events.orbits.passes import Ephemeris, Observer, Passes
 
 _SAMPLES = 200
 _SURELY_FOUND = 2.5  # times the threshold, for the ideal S/N: the search loses a fifth, and must be sure of the rest
@@ -38,23 +38,23 @@ class Crossing:
     elements_age_days: float
 
 
-def crossings(info: FrameInfo, site: Site, sky: Sky) -> Iterator[Crossing]:
+def crossings(info: FrameInfo, site: Site, ephemeris: Ephemeris) -> Iterator[Crossing]:
     """By their elements as they are, whose errors may have kept an object out of the frame."""
     observer, radius = Observer(site, info.mjd_start), math.radians(info.radius_deg)
     last_s = (info.window(0, info.height - 1)[1] - info.mjd_start) * SECONDS_PER_DAY
     if not last_s > 0:
         return
     centre = observer.to_teme(coordinates.to_vectors(info.ra, info.dec))
-    near = sky.passes(observer, centre, 0, last_s, radius)
+    near = ephemeris.passes(observer, centre, 0, last_s, radius)
     near = near[coordinates.angle_between(near.direction, centre) <= radius]
     for row, seconds, rate in zip(near.row, near.seconds, near.rate, strict=True):
         reach_s = 1.5 * radius / rate
         times = np.linspace(max(seconds - reach_s, 0), min(seconds + reach_s, last_s), _SAMPLES)
-        if crossing := _crossing(info, observer, sky, sky.at(observer, np.full(_SAMPLES, row), times)):
+        if crossing := _crossing(info, observer, ephemeris, ephemeris.at(observer, np.full(_SAMPLES, row), times)):
             yield crossing
 
 
-def _crossing(info: FrameInfo, observer: Observer, sky: Sky, path: Passes) -> Crossing | None:
+def _crossing(info: FrameInfo, observer: Observer, ephemeris: Ephemeris, path: Passes) -> Crossing | None:
     x, y = coordinates.vectors_to_pixel(info.wcs, observer.to_icrs(path.direction))
     exposed_s = path.seconds - y * info.row_time_s
     exposed = (exposed_s >= 0) & (exposed_s <= (info.mjd_end - info.mjd_start) * SECONDS_PER_DAY)
@@ -63,7 +63,7 @@ def _crossing(info: FrameInfo, observer: Observer, sky: Sky, path: Passes) -> Cr
     if lit.size < 2:
         return None
     first, middle, last = lit[[0, lit.size // 2, -1]]
-    catalogue, row = sky.catalogue, path.row[0]
+    catalogue, row = ephemeris.catalogue, path.row[0]
     return Crossing(
         norad_id=int(catalogue.norad_id[row]),
         satellite=catalogue.names.get(int(catalogue.norad_id[row]), ""),

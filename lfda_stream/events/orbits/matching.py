@@ -16,7 +16,7 @@ from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Arcs, Sighting, unit
 from lfda_stream.events.detection import Identity
 from lfda_stream.events.orbits.catalogue import SHARES, errors_of
-from lfda_stream.events.orbits.passes import Observer, Passes, Sky
+from lfda_stream.events.orbits.passes import Ephemeris, Observer, Passes
 from lfda_stream.events.prediction import points_on
 
 ARCSEC: Final = math.radians(1 / 3600)
@@ -40,14 +40,14 @@ class Match:
     identity: Identity
 
 
-def matches(sighting: Sighting, site: Site, sky: Sky, params: EventParams) -> list[Match]:
+def matches(sighting: Sighting, site: Site, ephemeris: Ephemeris, params: EventParams) -> list[Match]:
     """Every object that fits a trail at all. Its frame must have a WCS and a time."""
     track = _Track(sighting, site, params)
     reach_s = MAX_CLOCK_ERROR_S + _LATEST_S
-    passes = sky.passes(track.observer, track.middle, track.opens.min() - reach_s, track.closes.max() + reach_s)
+    passes = ephemeris.passes(track.observer, track.middle, track.opens.min() - reach_s, track.closes.max() + reach_s)
     if not passes.row.size:
         return []
-    fit = _Fit(track, passes, sky)
+    fit = _Fit(track, passes, ephemeris)
     on_time, off_time = fit.place_and_time()
     strays = _STRAY_LINES * (track.closes.max() - track.opens.min() + 20)
     odds = (on_time + off_time) * fit.direction() * fit.length() * fit.sunlight() / strays
@@ -80,12 +80,12 @@ class _Track:
 class _Fit:
     """How well each pass fits a track. Each method gives a factor of the likelihood."""
 
-    def __init__(self, track: _Track, passes: Passes, sky: Sky) -> None:
-        self.track, self.passes, self.catalogue = track, passes, sky.catalogue
+    def __init__(self, track: _Track, passes: Passes, ephemeris: Ephemeris) -> None:
+        self.track, self.passes, self.catalogue = track, passes, ephemeris.catalogue
         self.rate, self.heading = passes.rate, unit(passes.motion)
         self.side = np.cross(passes.direction, self.heading)
         self.miss = dot(track.middle, self.side)
-        self.across_errors, self.along_errors = errors_of(sky.catalogue, passes.row, track.observer.mjd)
+        self.across_errors, self.along_errors = errors_of(ephemeris.catalogue, passes.row, track.observer.mjd)
         forwards = (self.heading @ track.ahead > 0)[:, None]
         # Those of the end that it reaches first, and of the other.
         self.opens, self.closes = (np.where(forwards, times, times[::-1]) for times in (track.opens, track.closes))

@@ -102,7 +102,7 @@ class Passes:
         return np.linalg.norm(self.motion, axis=-1)
 
 
-class Sky:
+class Ephemeris:
     """The passes of a catalogue's objects."""
 
     def __init__(self, catalogue: Catalogue) -> None:

@@ -27,7 +27,7 @@ from lfda_stream.search.trail import Trail
 LookAlike = Callable[[Seen], Evidence | None]  # None where it cannot be this one
 
 # Each with the name under which it rejects. The quick and the telling ones come first.
-LOOK_ALIKES: Final[dict[LookAlike, str]] = {
+ARTEFACTS: Final[dict[LookAlike, str]] = {
     detector_faults.bleed: "bleed",
     detector_faults.turned_bleed: "bleed",
     detector_faults.bad_column: "too_sharp",
@@ -74,7 +74,7 @@ def decide(seen: Seen) -> Verdict:
     """Weigh the evidence for each look-alike."""
     odds: dict[str, float] = {}
     shared = score(_curves()["doubts"], doubts(seen))
-    for look_alike, name in LOOK_ALIKES.items():
+    for look_alike, name in ARTEFACTS.items():
         if (evidence := look_alike(seen)) is not None:
             its_score = shared + score(_curves()[look_alike.__name__], evidence)
             odds[name] = odds.get(name, 0) + math.exp(its_score)

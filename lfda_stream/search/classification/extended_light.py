@@ -7,7 +7,7 @@ import numpy as np
 from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.image.background import ratio
 from lfda_stream.image.masking import WINGS_PX
-from lfda_stream.image.strip import gather
+from lfda_stream.image.strip import extract_strip
 from lfda_stream.search.classification.context import PATTERN_STEP
 from lfda_stream.search.classification.features import Evidence, Seen
 from lfda_stream.search.classification.flanks import softly
@@ -126,7 +126,7 @@ def _best_wave(seen: Seen) -> tuple[float, float]:
     width = max(seen.width, 2 * PATTERN_STEP)
     cells = {"reach_px": max(_STRIPES_PX, _STRIPES_WIDTHS * width), "along_px": seen.length, "across_px": width / 4}
     sky, seen_share = seen.context.empty_sky
-    strip = gather(sky, seen_share, PATTERN_STEP, seen.line, **cells)
+    strip = extract_strip(sky, seen_share, PATTERN_STEP, seen.line, **cells)
     known = strip.weight[0] > 0.1 * strip.weight.max()
     if np.count_nonzero(known) < _FEWEST_CELLS:
         return 0.0, 0.0
@@ -161,7 +161,7 @@ def _noise_step(seen: Seen) -> float:
     width = max(seen.width, 3 * PATTERN_STEP)
     cells = {"reach_px": 2 * width, "along_px": seen.length, "across_px": width}
     grain, seen_share = seen.context.grain
-    strip = gather(grain, seen_share, PATTERN_STEP, seen.line, **cells)
+    strip = extract_strip(grain, seen_share, PATTERN_STEP, seen.line, **cells)
     sides = [cut for cut in (slice(0, 2), slice(-2, None)) if strip.weight[0, cut].sum() > 10]
     if len(sides) < 2:
         return 0.0

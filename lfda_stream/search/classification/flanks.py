@@ -10,7 +10,7 @@ from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.core.lazy import lazy
 from lfda_stream.image.background import median, ratio
 from lfda_stream.image.scene import Scene
-from lfda_stream.image.strip import gather, significance
+from lfda_stream.image.strip import extract_strip, significance
 from lfda_stream.search.cutout import fine_weight
 from lfda_stream.search.measure import Measurement
 from lfda_stream.search.refine import Track, robust_snr
@@ -107,7 +107,7 @@ class Flanks:
         pixels = scene.flat if scene.steep_sky and not aligned else scene.without_wings
         cells = {"along_px": max(line.length / 24, 8), "across_px": self.width / 2}
         reach_px = min(REACH_WIDTHS * self.width, 150 + 2 * self.width)
-        self.strip = gather(pixels, fine_weight(scene, track), 2, line, reach_px=reach_px, **cells)
+        self.strip = extract_strip(pixels, fine_weight(scene, track), 2, line, reach_px=reach_px, **cells)
         self.widths = self.strip.across / self.width
         cut = measured.cut
         self.neighbours = np.interp(self.strip.across, cut.offsets, cut.beside, left=0, right=0) > 0.3

@@ -7,7 +7,7 @@ import numpy as np
 
 from lfda_stream.core.arrays import Vector
 from lfda_stream.image.geometry import Segment
-from lfda_stream.image.strip import gather, sample
+from lfda_stream.image.strip import extract_strip, sample
 from lfda_stream.search.classification.features import Evidence, Seen
 from lfda_stream.search.classification.flanks import Level, softly
 
@@ -71,7 +71,7 @@ def _other_arms(seen: Seen, star_along: float, radius: float) -> float:
 def _ridge_level(seen: Seen, line: Segment) -> Level:
     width = max(seen.width, 4)
     cells = {"reach_px": 2 * width, "along_px": line.length, "across_px": width}
-    strip = gather(seen.scene.flat, seen.context.source_free, 2, line, **cells)
+    strip = extract_strip(seen.scene.flat, seen.context.source_free, 2, line, **cells)
     light, weight = strip.light[0, ::2], strip.weight[0, ::2]
     if weight.min() < 3:
         return Level(0.0, 1e3)

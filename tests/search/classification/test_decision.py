@@ -23,9 +23,9 @@ def sky():
     return Sky((800, 1000), seed=41, noise=1).with_stars().with_galaxies()
 
 
-@pytest.mark.parametrize("name", artefact_examples.LOOK_ALIKES)
+@pytest.mark.parametrize("name", artefact_examples.EXAMPLES)
 def test_each_example_of_a_look_alike_gives_no_row_and_hides_no_bright_trail(sky, name):
-    spoilt = artefact_examples.LOOK_ALIKES[name](sky, np.random.default_rng(41))
+    spoilt = artefact_examples.EXAMPLES[name](sky, np.random.default_rng(41))
     spoilt = spoilt.with_trail((300, 250), (700, 560), peak=60)
     rows = find_trails(spoilt.image)
     assert len(rows) == len(spoilt.trails)
@@ -70,7 +70,7 @@ def test_trailed_stars_flag_the_frame_and_leave_the_line_that_goes_its_own_way(s
 
 
 def test_every_candidate_has_a_confidence_and_the_parameter_is_the_cut(sky):
-    image = sky.with_look_alikes(1).with_trail((0, 100), (999, 700), peak=2).image
+    image = sky.with_artefacts(1).with_trail((0, 100), (999, 700), peak=2).image
     candidates = find_trails(image, rejected=True)
     assert len(candidates) > 3
     assert all(0 <= each.confidence <= 1 and (each.confidence < 0.6) == bool(each.rejected_by) for each in candidates)
@@ -86,18 +86,18 @@ def test_the_paper_s_method_gives_no_confidence(sky):
 
 def test_every_curve_rises_and_belongs_to_a_look_alike():
     curves = tomllib.loads(CURVES.read_text())
-    assert list(curves) == [function.__name__ for function in (classifier.doubts, *classifier.LOOK_ALIKES)]
+    assert list(curves) == [function.__name__ for function in (classifier.doubts, *classifier.ARTEFACTS)]
     for name, curve in ((key, value) for table in curves.values() for key, value in table.items() if key != "base"):
         assert (np.diff(curve["at"]) > 0).all(), name
         assert (np.diff(curve["adds"]) >= 0).all(), name
 
 
 def test_the_fit_runs_from_frames_to_curves_for_the_same_evidence(sky, tmp_path):
-    frame = sky.with_look_alikes(1).with_trail((0, 100), (999, 700), peak=5)
+    frame = sky.with_artefacts(1).with_trail((0, 100), (999, 700), peak=5)
     write_image(tmp_path / "one.fits", frame.image, INSTRUME="test")
     (tmp_path / "labels.csv").write_text("source,hdu,x1,y1,x2,y2,width,required\none.fits,,0,100,999,700,4,yes\n")
     evidence, curves = tmp_path / "evidence.pickle", tmp_path / "curves.toml"
-    frames = len(artefact_examples.LOOK_ALIKES) + 2
+    frames = len(artefact_examples.EXAMPLES) + 2
     for script, *words in (
         ["collect_evidence.py", evidence, tmp_path, "--simulated", frames, "--survey", 1, "--copies", 1, "-j", 1],
         ["fit_decision.py", evidence, "-o", curves],

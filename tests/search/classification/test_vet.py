@@ -7,7 +7,7 @@ from lfda_stream import find_trails
 from lfda_stream.search.classification.flanks import Light
 from lfda_stream.simulate import Sky
 
-LOOK_ALIKES = {
+ARTEFACTS = {
     "spikes": (lambda sky: sky.with_bright_star((900, 700), spike_px=500, angle_deg=30), "spike"),
     "spike from outside": (lambda sky: sky.with_bright_star((-80, 500), spike_px=700, angle_deg=15), "outside_star"),
     "bleed": (lambda sky: sky.with_bleed((1000, 700), length_px=500), "bleed"),
@@ -37,12 +37,12 @@ def sky():
 def candidates_among_look_alikes(seed):
     """Those of one frame of `benchmarks/false_alarms.py`."""
     sky = Sky(seed=seed, seeing_px=np.random.default_rng(seed).uniform(2.4, 4.8))
-    return find_trails(sky.with_stars().with_galaxies().with_look_alikes().image, rejected=True)
+    return find_trails(sky.with_stars().with_galaxies().with_artefacts().image, rejected=True)
 
 
-@pytest.mark.parametrize("name", LOOK_ALIKES)
+@pytest.mark.parametrize("name", ARTEFACTS)
 def test_look_alike_gives_no_row(sky, name):
-    add, test = LOOK_ALIKES[name]
+    add, test = ARTEFACTS[name]
     verdicts = {candidate.rejected_by for candidate in find_trails(add(sky).image, rejected=True)}
     assert "" not in verdicts
     assert test is None or test in verdicts
@@ -78,7 +78,7 @@ def test_dipoles_of_a_difference_image_are_no_trail():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_trail_among_every_kind_of_look_alike_is_the_only_row(seed):
-    sky = Sky(seed=seed).with_stars().with_galaxies().with_look_alikes(1).with_trail((0, 200), (2047, 1300), peak=1)
+    sky = Sky(seed=seed).with_stars().with_galaxies().with_artefacts(1).with_trail((0, 200), (2047, 1300), peak=1)
     [trail] = find_trails(sky.image)
     assert sky.trails[0].matches(trail)
 
