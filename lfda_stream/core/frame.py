@@ -17,14 +17,6 @@ UNKNOWN: Final = -1  # for whole numbers, which have no NaN
 OBJECT_COLUMNS: Final = ("x", "y", "mag", "radius", "elongation", "misses", "u", "g", "r", "i", "z")
 Objects = NDArray[Any]
 
-# The values of `FrameInfo.mask_kind`, and how a summary names them.
-MASK_KINDS: Final = {
-    "photoobj": "an SDSS photoObj",
-    "stars": "a star catalogue",
-    "sextractor": "a SExtractor catalogue",
-    "image": "sources found in the image",
-}
-
 
 @dataclass(frozen=True, kw_only=True)
 class FrameInfo:

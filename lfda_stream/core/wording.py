@@ -4,8 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from lfda_stream.core.errors import Failure
-from lfda_stream.core.frame import MASK_KINDS
 
+# The values of `FrameInfo.mask_kind`, and how a summary names them.
+MASK_KINDS = {
+    "photoobj": "an SDSS photoObj",
+    "stars": "a star catalogue",
+    "sextractor": "a SExtractor catalogue",
+    "image": "sources found in the image",
+}
 OUTCOMES = {"trails": "with trails", "none": "without", "skipped": "skipped", "failed": "failed"}
 _MOST_NAMED = 3
 

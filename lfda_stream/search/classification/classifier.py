@@ -2,7 +2,7 @@
 
 Each look-alike has a score: the log of its odds against a trail, as a sum of one rising curve for each of its numbers,
 plus the score of the `doubts` that count for all of them.
-The confidence is 1 / (1 + the sum of those odds). `fitting/fit_decision.py` fits the curves in `decision.toml`.
+The confidence is 1 / (1 + the sum of those odds). `fitting/fit_decision.py` fits the curves in `classifier.toml`.
 """
 
 import bisect
@@ -98,7 +98,7 @@ def _height(value: float, at: list[float], adds: list[float]) -> float:
 
 @functools.cache
 def _curves() -> dict[str, Any]:
-    return tomllib.loads(resources.files(__package__).joinpath("decision.toml").read_text())
+    return tomllib.loads(resources.files(__package__).joinpath("classifier.toml").read_text())
 
 
 # From a measured track to a candidate, with its confidence and its verdict.
