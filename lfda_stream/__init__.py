@@ -1,4 +1,8 @@
-"""Find satellite and meteor trails in sky-survey images."""
+"""Find satellite and meteor trails in sky-survey images.
+
+`find_trails` searches one image. For many files, `ingest_files` copies them into a store, `detect_store` searches the
+store, and `trail_table` returns a row for each trail. Every name in ``__all__`` keeps working in later releases.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -40,7 +44,7 @@ __all__ = [
 ]
 
 # Each name is imported when it is first used: xarray, astropy and numba take seconds, and every worker starts here.
-_HOMES = {
+_MODULE_OF = {
     "InputError": "core.errors",
     "Params": "core.params",
     "Trail": "search.trail",
@@ -61,9 +65,10 @@ kernel_cache.ensure_writable()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name from its module, and return it."""
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -44,14 +44,14 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
     that are unfinished.
     """
     from lfda_stream.core.wording import count, shard_list
-    from lfda_stream.pbs import Campaign
+    from lfda_stream.pbs import JobChain
     from lfda_stream.results.table_files import check_target
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
     results = Results(Store.open(store), asked["name"] or asked["method"], asked["method"], params).checked()
     dialect = DIALECTS[asked["scheduler"]]
-    campaign = Campaign(
+    chain = JobChain(
         results=results,
         folder=output.absolute(),
         table=(asked["table"] or output / "trails.csv").absolute(),
@@ -61,14 +61,14 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
         setup=asked["setup"],
         overwrite=asked["overwrite"],
     )
-    check_target(campaign.table, overwrite=campaign.overwrite)
-    jobs = campaign.jobs()
-    script = campaign.write(jobs)
+    check_target(chain.table, overwrite=chain.overwrite)
+    jobs = chain.jobs()
+    script = chain.write(jobs)
     shards = [shard for job in jobs for shard in job.shards]
     todo = f"To search: {count(len(shards), 'shard')} ({shard_list(shards)})" if shards else "Every shard is searched"
     say(f"{todo}. Wrote {', '.join(f'{job.name}.sh' for job in jobs)} in {output}.")
-    say(campaign.submit() if submit else f"Submit with `bash {quoted(script)}`, or add --submit.")
-    say(f"The last job writes {campaign.table}. `lfda-stream status {quoted(store)}` shows the progress.")
+    say(chain.submit() if submit else f"Submit with `bash {quoted(script)}`, or add --submit.")
+    say(f"The last job writes {chain.table}. `lfda-stream status {quoted(store)}` shows the progress.")
 
 
 def _resources(asked: dict[str, Any]) -> Resources:

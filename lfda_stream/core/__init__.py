@@ -1,1 +1,1 @@
-"""What every other package stands on: errors, records, coordinates and parameters; workers and safe writes."""
+"""What every other package needs: errors, parameters, the frame record, coordinates, workers and atomic writes."""

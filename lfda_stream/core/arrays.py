@@ -1,4 +1,4 @@
-"""Names for the arrays that the package passes around, the meaning of a mask's bits, and a Gaussian's scales."""
+"""Type names for the package's arrays, the bits of a frame's mask, and two constants of the Gaussian."""
 
 from typing import Any, Final
 
@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 Image = NDArray[Any]  # native float32, unless a function says that it takes any real type
 Image8 = NDArray[Any]  # uint8
 Mask = NDArray[Any]  # uint8, with the bits below
-Flags = NDArray[Any]  # bool
+Flags = NDArray[Any]  # bool, such as "this pixel is usable"
 Vector = NDArray[Any]  # one-dimensional
 
-CATALOG_OBJECT: Final = 1
-IMAGE_SOURCE: Final = 2
-INVALID: Final = 4
-
+CATALOG_OBJECT: Final = 1  # covered by a star or galaxy of the frame's catalogue
+IMAGE_SOURCE: Final = 2  # covered by a source that was found in the image itself
+INVALID: Final = 4  # holds no usable value: not finite, flagged as bad, or ignored by the user
 
 FWHM_PER_SIGMA: Final = 2.3548  # of a Gaussian
 MAD_TO_SIGMA: Final = 1.4826  # a Gaussian's standard deviation over its median absolute deviation

@@ -1,27 +1,39 @@
-"""Errors that a user's input can cause, and the record of a file that failed while the others went on."""
+"""The exception for bad input, the record of a file that failed, and text that is safe to print."""
 
 import re
 from dataclasses import dataclass
 
-# The one exception that a user's input can cause.
+# Control characters other than tab and line feed, Unicode's line ends, and the marks that reverse writing direction.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
-    """Something that the user can mend. The message names the file, the cause and the remedy.
+    """A mistake in the input that the user can correct, such as a missing file or an unknown parameter.
 
-    `cause` is a few words that many such errors share, so that a survey's failures can be grouped.
+    It is a `ValueError`. Functions that work through many files do not raise it for one bad file. They go on, and list
+    that file in the ``failures`` of the summary that they return.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, with which file, and what to do about it.
+    cause : str, optional
+        A few words that all errors of one kind share, such as "missing file", by which a survey's failures are grouped.
+        It is kept as the attribute ``cause``.
+
+    Examples
+    --------
+    >>> import lfda_stream as lfda
+    >>> try:
+    ...     lfda.Params(dim={"min_flux": -1})
+    ... except lfda.InputError as error:
+    ...     print(error.cause, "-", error)
+    bad parameter - dim.min_flux must be at least 0, not -1.
     """
 
     def __init__(self, message: str, cause: str = "bad input") -> None:
         super().__init__(message)
         self.cause = cause
-
-
-# The record of something that went wrong with one file or frame, while the others went on.
-
-
-# Controls but for tab and line feed; Unicode's line ends; and the marks that turn the direction of writing.
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,10 @@ class Failure:
 
     @classmethod
     def from_error(cls, path: str, error: Exception) -> "Failure":
-        """The failure that `error` means for the file at `path`."""
+        """Return the failure of the file at `path`, whose processing raised `error`.
+
+        Anything but an `InputError` or a lack of memory is reported as a bug in lfda-stream.
+        """
         if isinstance(error, InputError):
             return cls(path, error.cause, str(error))
         if isinstance(error, MemoryError):
@@ -54,15 +69,18 @@ class Failure:
 
     @classmethod
     def from_dead_worker(cls, path: str) -> "Failure":
-        """The failure of a file whose worker died each time that it was tried."""
+        """Return the failure of a file whose worker process died both times that it was tried."""
         return cls(path, "worker died", f"{path} ended its worker twice. Is there memory enough? Try fewer (-j).")
 
 
 def printable(text: str) -> str:
-    r"""`text` with the bytes of a file name that is not UTF-8 written as ``\xe9``, so that any format can hold it."""
+    r"""Return `text` as valid Unicode, which any file format can hold.
+
+    The bytes of a file name that is not UTF-8 are written as escapes, such as ``\xe9``.
+    """
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
 def displayed(text: object) -> str:
-    """Text that a terminal shows and does not obey, whatever a file was named."""
+    """Return `text` with its control characters escaped, so that a file's name cannot send commands to a terminal."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], printable(str(text)))

@@ -1,4 +1,4 @@
-"""One image of the sky, and what its file says about it."""
+"""A frame is one image of the sky. These records hold its pixels, and what its file says about it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,80 +12,94 @@ from lfda_stream.core.arrays import Mask
 SECONDS_PER_DAY: Final = 86400.0
 UNKNOWN: Final = -1  # for whole numbers, which have no NaN
 
-# What is kept of a catalogue: float32, a row for each object, NaN for what it does not give.
-# `radius` is in arcsec for a photoObj and in pixels otherwise. `misses` counts the visits that did not see the object.
+# The columns of `Objects`, which `make_objects` describes.
 OBJECT_COLUMNS: Final = ("x", "y", "mag", "radius", "elongation", "misses", "u", "g", "r", "i", "z")
 Objects = NDArray[Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrameInfo:
-    """The facts of a frame, as scalars that a store can keep in columns. Unknown ones are "", NaN or `UNKNOWN`."""
+    """A frame's metadata: where it comes from, when it was exposed, where it points and how it is calibrated.
+
+    Every value is a scalar, so that a store can keep them in columns. One that is not known is "", NaN or `UNKNOWN`.
+    """
 
     source: str  # the file's name
-    path: str  # absolute
-    hdu: int = 0
-    plane: int = 0  # within a time cube
-    height: int
-    width: int
-    band: str = ""
-    run: int = UNKNOWN
-    camcol: int = UNKNOWN
-    field: int = UNKNOWN
-    mjd_start: float = math.nan  # UTC, of row 0's exposure
-    mjd_end: float = math.nan
+    path: str  # the file's absolute path, or its URL without secrets
+    hdu: int = 0  # the number of the image's HDU in the file
+    plane: int = 0  # the image's index within a cube of exposures
+    height: int  # px
+    width: int  # px
+    band: str = ""  # the filter's name
+    run: int = UNKNOWN  # SDSS: the number of the drift scan
+    camcol: int = UNKNOWN  # SDSS: the camera column, 1 to 6
+    field: int = UNKNOWN  # SDSS: the frame's number along the scan
+    mjd_start: float = math.nan  # UTC MJD at which the exposure of row 0 began
+    mjd_end: float = math.nan  # UTC MJD at which it ended
     row_time_s: float = 0.0  # in a drift scan, each row is exposed this much later than the one before
-    wcs: str = ""  # 80-character cards for the two pixel axes; `coordinates.py` reads them
-    header: str = ""  # 80-character cards, as in the file
-    pixel_scale: float = math.nan  # arcsec
-    ra: float = math.nan  # ICRS degrees, of the centre
-    dec: float = math.nan
+    wcs: str = ""  # the WCS of the two pixel axes, as 80-character FITS cards; `coordinates.py` reads them
+    header: str = ""  # the whole header, as 80-character FITS cards
+    pixel_scale: float = math.nan  # arcsec a pixel
+    ra: float = math.nan  # of the centre, ICRS degrees
+    dec: float = math.nan  # of the centre, ICRS degrees
     radius_deg: float = math.nan  # of the circle about the centre that holds the frame
     zero_point: float = math.nan  # the magnitude of a flux of 1 in image units
-    nanomaggies: bool = False  # a calibrated SDSS frame, to which the paper's thresholds apply as they are
-    aperture_m: float = math.nan  # diameters of the pupil and of its central obstruction
-    obstruction_m: float = math.nan
-    mask_kind: str = "image"
-    warnings: str = ""  # one a line
+    nanomaggies: bool = False  # whether it is a calibrated SDSS frame, to which the paper's thresholds apply unscaled
+    aperture_m: float = math.nan  # diameter of the telescope's pupil
+    obstruction_m: float = math.nan  # diameter of the pupil's central obstruction
+    mask_kind: str = "image"  # where the masked objects come from: a key of `wording.MASK_KINDS`
+    warnings: str = ""  # what the reader had to warn of, one to a line
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The image's (height, width), in pixels."""
         return self.height, self.width
 
     @property
     def place_in_file(self) -> str:
-        """``HDU 2``, or ``HDU 0, plane 7``."""
+        """The image's place in its file, for messages: ``HDU 2``, or ``HDU 0, plane 7``."""
         return f"HDU {self.hdu}, plane {self.plane}" if self.plane else f"HDU {self.hdu}"
 
     def warned(self, *warnings: str) -> Self:
-        """A copy with these warnings added."""
+        """Return a copy with these warnings added."""
         return replace(self, warnings="\n".join([*self.warnings.splitlines(), *warnings]))
 
     def window(self, y1: float, y2: float) -> tuple[float, float]:
-        """The UTC MJDs between which rows `y1` to `y2` were exposed."""
+        """Return the UTC MJDs at which the exposure of the rows from `y1` to `y2` began and ended."""
         row_days = self.row_time_s / SECONDS_PER_DAY
         return self.mjd_start + min(y1, y2) * row_days, self.mjd_end + max(y1, y2) * row_days
 
     def mag_per_arcsec(self, flux: float, length_px: float) -> float:
-        """The magnitude of one arcsecond of a trail; NaN without a calibration."""
+        """Return the magnitude of one arcsecond of a trail's length, from its total `flux` in image units.
+
+        It is NaN if the frame has no zero point or pixel scale, or if the flux is not positive.
+        """
         length = length_px * self.pixel_scale
         return self.zero_point - 2.5 * math.log10(flux / length) if flux > 0 and length > 0 else math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A frame's facts, its physical pixel values in native byte order, its mask and its catalogue's objects."""
+    """One image of the sky in memory, with its metadata, its mask and its catalogue's objects."""
 
     info: FrameInfo
-    image: NDArray[Any]
-    mask: Mask
-    objects: Objects
-    calibration: Any = None  # from which an SDSS frame's pixels can be rebuilt, if it was asked for
+    image: NDArray[Any]  # physical pixel values, in native byte order, indexed [y, x]
+    mask: Mask  # for each pixel, the bits of `arrays.py`
+    objects: Objects  # the catalogue's objects, from which the mask can be drawn again
+    calibration: Any = None  # SDSS, if asked for: the sky and calibration that turn raw counts into these pixels
 
 
 def make_objects(**columns: Any) -> Objects:
-    """The array that a frame keeps of its catalogue, from some of `OBJECT_COLUMNS`."""
+    """Return a catalogue as a frame keeps it: float32, with a row for each object and the columns `OBJECT_COLUMNS`.
+
+    Columns that are not given are NaN, and objects without a finite position are dropped.
+
+    - ``x``, ``y``: the position, in pixels from 0.
+    - ``mag``, and SDSS's ``u``, ``g``, ``r``, ``i``, ``z``: magnitudes.
+    - ``radius``: in arcsec for an SDSS photoObj catalogue, and otherwise in pixels.
+    - ``elongation``: length over width.
+    - ``misses``: how many of the survey's visits to that place did not detect the object.
+    """
     objects = np.full((len(columns.get("x", ())), len(OBJECT_COLUMNS)), np.nan, np.float32)
     with np.errstate(over="ignore"):
         for name, values in columns.items():

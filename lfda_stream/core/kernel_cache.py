@@ -1,4 +1,8 @@
-"""Where numba keeps the compiled kernels. The place must be set before numba is imported."""
+"""The folder in which numba caches the kernels: the search's inner loops, which it compiles on first use.
+
+Compiling takes about 40 s, so it should happen once, and not in every worker or cluster job. numba reads the folder's
+location when it is imported, so that must be set first.
+"""
 
 import atexit
 import contextlib
@@ -13,47 +17,54 @@ from pathlib import Path
 from lfda_stream.core import atomic
 from lfda_stream.core.urls import user_path
 
-SHARED_VARIABLE = "LFDA_STREAM_KERNELS"
-_VARIABLE = "NUMBA_CACHE_DIR"
+SHARED_VARIABLE = "LFDA_STREAM_KERNELS"  # job scripts set it to the folder that `private_copy` shares
+_NUMBA_VARIABLE = "NUMBA_CACHE_DIR"
 _PACKAGE = Path(__file__).parents[1]
 
 
 def ensure_writable() -> None:
-    """Fall back on a temporary folder: numba fails if it can write neither beside the package nor under the home."""
-    if not _can_write(_folder()):
-        os.environ[_VARIABLE] = tempfile.mkdtemp(prefix="lfda-stream-")
-        atexit.register(shutil.rmtree, os.environ[_VARIABLE], ignore_errors=True)
+    """Point numba at a temporary folder if it can write neither beside the package nor in the home folder.
+
+    numba would otherwise fail.
+    """
+    if not _can_write(_cache_folder()):
+        os.environ[_NUMBA_VARIABLE] = tempfile.mkdtemp(prefix="lfda-stream-")
+        atexit.register(shutil.rmtree, os.environ[_NUMBA_VARIABLE], ignore_errors=True)
 
 
 def is_cold() -> bool:
-    """Whether the kernels may still need compiling. numba is not asked: importing it would hold up the workers."""
+    """Return whether the kernels may still need compiling.
+
+    It reads the stamp that `filling` left. Asking numba would mean importing it, which would delay the workers' start.
+    """
     try:
-        return _receipt().read_text() != _source_stamp()
+        return _stamp_file().read_text() != _source_stamp()
     except (OSError, ValueError):
         return True
 
 
 @contextlib.contextmanager
 def filling() -> Iterator[None]:
-    """Note that the cache is warm, once the block has compiled every kernel."""
+    """Record that the cache is complete, after a block that compiles every kernel."""
     stamp = _source_stamp()
     yield
     with contextlib.suppress(OSError):  # it only saves time
-        _folder().mkdir(parents=True, exist_ok=True)
-        _receipt().write_text(stamp)
+        _cache_folder().mkdir(parents=True, exist_ok=True)
+        _stamp_file().write_text(stamp)
 
 
 @contextlib.contextmanager
 def private_copy(shared: Path) -> Iterator[None]:
-    """Work on a local copy of the kernels in `shared`, so that a cluster's jobs never write to one cache together.
+    """Give numba a local copy of the kernels in the folder `shared`, for the length of the block.
 
-    The first job to compile them on each kind of processor leaves them there as it ends, by one rename.
+    A cluster's jobs thus never write to one cache at the same time. The first job that compiles the kernels on each
+    kind of processor adds them to `shared` when it ends, by one atomic rename.
     """
     from llvmlite.binding import get_host_cpu_name
 
     compiled = shared / f"{get_host_cpu_name()}-{_source_stamp()}"
     with tempfile.TemporaryDirectory(prefix="lfda-stream-") as local:
-        os.environ[_VARIABLE] = local
+        os.environ[_NUMBA_VARIABLE] = local
         if compiled.is_dir():
             shutil.copytree(compiled, local, dirs_exist_ok=True)
         try:
@@ -65,24 +76,26 @@ def private_copy(shared: Path) -> Iterator[None]:
                     atomic.publish(stage, compiled)
 
 
-def _folder() -> Path:
-    """The first of numba's choices that can be written, or else the last."""
-    chosen = [Path(folder)] if (folder := os.environ.get(_VARIABLE)) else []
-    users = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "numba"
-    return next(filter(_can_write, [*chosen, _PACKAGE / "__pycache__"]), users)
+def _cache_folder() -> Path:
+    """Return the folder that numba will use: the first writable one of its choices, or else the last of them."""
+    chosen = [Path(folder)] if (folder := os.environ.get(_NUMBA_VARIABLE)) else []
+    in_home = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "numba"
+    return next(filter(_can_write, [*chosen, _PACKAGE / "__pycache__"]), in_home)
 
 
 def _can_write(folder: Path) -> bool:
+    """Return whether we may write to `folder`, or may create it if it does not exist."""
     nearest = next(filter(os.path.lexists, [folder, *folder.absolute().parents]))
     return os.access(nearest, os.W_OK)
 
 
-def _receipt() -> Path:
-    return _folder() / f"lfda-stream.{sys.implementation.cache_tag}.compiled"
+def _stamp_file() -> Path:
+    """Return the file that holds the `_source_stamp` for which the kernels were compiled."""
+    return _cache_folder() / f"lfda-stream.{sys.implementation.cache_tag}.compiled"
 
 
 def _source_stamp() -> str:
-    """Changes with Python, with numba and with this package, as numba's own index does."""
+    """Return a text that changes whenever Python, numba or this package does, which makes numba compile again."""
     numba = importlib.util.find_spec("numba")
     sources = [*_PACKAGE.rglob("*.py"), *([Path(numba.origin)] if numba and numba.origin else [])]
     return f"{sys.implementation.cache_tag}-{max(source.stat().st_mtime_ns for source in sources)}"

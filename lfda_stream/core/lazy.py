@@ -1,4 +1,4 @@
-"""A cached property that threads can share."""
+"""A cached property that does not make threads wait for each other."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -7,7 +7,10 @@ T = TypeVar("T")
 
 
 class lazy(Generic[T]):
-    """As `functools.cached_property`, which before Python 3.12 holds one lock for all instances of a class."""
+    """A decorator for a property that is computed on first use, and then kept.
+
+    It replaces `functools.cached_property`, which before Python 3.12 holds one lock for all instances of a class.
+    """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self.compute, self.__doc__ = compute, compute.__doc__

@@ -1,4 +1,8 @@
-"""Every parameter, in sections. Each is declared once, with its default, unit and limits."""
+"""The parameters of masking, searching and linking. Each is declared once, with its default, unit and limits.
+
+"The paper" is Bektešević & Vinković (2017). The first line of each section's docstring is its heading in the TOML file
+that `Params.to_toml` writes.
+"""
 
 import contextlib
 import dataclasses
@@ -8,31 +12,25 @@ import math
 import numbers
 import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 from lfda_stream.core.errors import InputError
 
-# How a parameter is declared: its default, meaning, unit and limits stand in one place.
-
 T = TypeVar("T")
 
-
-def parameter(
-    default: T, meaning: str, *, low: float | None = None, high: float | None = None, choices: Sequence[str] = ()
-) -> T:
-    """Declare a dataclass field. `meaning` names the unit; `low` and `high` are allowed values."""
-    return field(default=default, metadata={"meaning": meaning, "low": low, "high": high, "choices": choices})
-
-
-# Checks of one parameter's name and value, whether it comes from Python, TOML or the command line.
-
-CAUSE = "bad parameter"
+METHODS = ("full", "paper")  # all passes with classification, or the paper's two passes alone
+# Defaults that differed in earlier releases, by release. A search that began with them goes on with the current ones.
+FORMER_DEFAULTS: dict[str, dict[str, float]] = {
+    "1.0.0": {"faint.min_snr": 7.5, "faint.min_length_px": 80.0, "faint.max_width_px": 60.0}
+}
+NOISE_FREE_SNR = 7.0  # noise alone hardly ever reaches this; the classifier rejects faint clutter that does
+_CAUSE = "bad parameter"
 
 # What the paper's table calls the parameters that we name otherwise, so that its readers are shown the way.
-PAPER_NAMES = {
+_PAPER_NAMES = {
     "pixscale": "pixel_scale",
     "defaultxy": "default_px",
     "maxxy": "max_px",
@@ -50,75 +48,23 @@ PAPER_NAMES = {
 }
 
 
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The dotted name and value of each leaf of a nested mapping."""
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+def parameter(
+    default: T, meaning: str, *, low: float | None = None, high: float | None = None, choices: Sequence[str] = ()
+) -> T:
+    """Return the dataclass field of one parameter.
 
-
-def unknown_name(name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is no parameter, with the nearest one that is."""
-    section, _, key = name.rpartition(".")
-    key = {paper.lower(): ours for paper, ours in PAPER_NAMES.items()}.get(key.lower(), key.lower())
-
-    def likeness(candidate: str) -> float:
-        its_section, its_key = candidate.split(".")
-        return 3 * _likeness(key, its_key) + _likeness(section.lower(), its_section)
-
-    nearest = max(known, key=likeness)
-    return InputError(
-        f"There is no parameter '{name}'. Did you mean '{nearest}'? `lfda-stream params` lists them all.", CAUSE
-    )
-
-
-def _likeness(a: str, b: str) -> float:
-    return difflib.SequenceMatcher(None, a, b).ratio()
-
-
-def checked(name: str, value: Any, declared: Field[Any]) -> Any:
-    """`value` in the parameter's own type. Text is read as the command line gives it."""
-    limits = declared.metadata
-    kind: Any = type(declared.default)
-    if kind is str:
-        choice = value.strip().strip("\"'").lower() if isinstance(value, str) else None
-        if choice not in limits["choices"]:
-            raise InputError(f"{name} must be one of {', '.join(limits['choices'])}, not {value!r}.", CAUSE)
-        return choice
-    if kind is bool:
-        word = str(value).strip().lower()
-        if word not in ("true", "false"):
-            raise InputError(f"{name} must be true or false, not {value!r}.", CAUSE)
-        return word == "true"
-    number = _as_number(name, value)
-    if kind is int and not number.is_integer():
-        raise InputError(f"{name} must be a whole number, not {value!r}.", CAUSE)
-    if limits["low"] is not None and number < limits["low"]:
-        raise InputError(f"{name} must be at least {limits['low']:g}, not {number:g}.", CAUSE)
-    if limits["high"] is not None and number > limits["high"]:
-        raise InputError(f"{name} must be at most {limits['high']:g}, not {number:g}.", CAUSE)
-    return kind(number)
-
-
-def _as_number(name: str, value: Any) -> float:
-    number = math.nan
-    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
-        with contextlib.suppress(ValueError, OverflowError):  # reported below, with NaN and infinity
-            number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
-    if not math.isfinite(number):
-        hint = " Write decimals with a point." if "," in str(value) else ""
-        raise InputError(f"{name} must be a finite number, not {value!r}.{hint}", CAUSE)
-    return number
-
-
-# Parameters of object removal.
+    `meaning` describes it for the user, and ends with its unit. A number must lie from `low` to `high`, inclusive, and
+    a text must be one of `choices`.
+    """
+    return field(default=default, metadata={"meaning": meaning, "low": low, "high": high, "choices": choices})
 
 
 @dataclass(frozen=True, kw_only=True)
 class MaskParams:
-    """Which catalogue objects are masked, and by how large a square."""
+    """Which catalogue objects are masked, and by how large a square.
+
+    A photoObj is SDSS's catalogue of one field. Its objects have magnitudes in five bands, which make ten pairs.
+    """
 
     pixel_scale: float = parameter(0.396, "Turns a photoObj's Petrosian radii into pixels, arcsec a pixel", low=0.001)
     margin_px: float = parameter(10.0, "Added to an object's radius to give its square's half-side, px", low=0)
@@ -133,32 +79,18 @@ class MaskParams:
     max_odd_pairs: int = parameter(3, "An object with more odd pairs, of its 10, is not masked", low=0, high=10)
     star_mag: float = parameter(15.0, "A star catalogue's star of this magnitude gets the default half-side, mag")
     max_star_cover: float = parameter(
-        0.25, "A star catalogue is used, brightest first, until its squares add up to this share", low=0, high=1
+        0.25, "A star catalogue is used, brightest first, until its squares cover this fraction", low=0, high=1
     )
     max_elongation: float = parameter(5.0, "A more elongated SExtractor object is not masked", low=1)
 
 
-# Parameters of the passes.
-
-METHODS = ("full", "paper")
-# The defaults that earlier releases had otherwise. Results that were made with them go on with today's.
-FORMER_DEFAULTS: dict[str, dict[str, float]] = {
-    "1.0.0": {"faint.min_snr": 7.5, "faint.min_length_px": 80.0, "faint.max_width_px": 60.0}
-}
-
-
-def check_method(method: str) -> None:
-    """Refuse a method that does not exist."""
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
-
-
-NOISE_FREE_SNR = 7.0  # noise alone hardly ever reaches this; the vetting deals with faint clutter that does
-
-
 @dataclass(frozen=True, kw_only=True)
 class LineParams:
-    """What the paper's two passes share: from the processed image to an accepted line."""
+    """The parameters that the paper's two passes share, which lead from the processed image to an accepted line.
+
+    Each pass fits rectangles to the image's contours. It then compares two sets of Hough lines: the strongest of the
+    processed image, and the strongest of the rectangles.
+    """
 
     contours_mode: str = parameter("list", "Which contours are traced", choices=("list", "external", "ccomp", "tree"))
     contours_method: str = parameter(
@@ -192,23 +124,23 @@ class DimParams(LineParams):
 
 @dataclass(frozen=True, kw_only=True)
 class FaintParams:
-    """The passes for faint lines and plain shapes, and the measurement and vetting of every candidate."""
+    """The passes for faint lines and plain shapes, and the measurement and classification of every candidate."""
 
     min_snr: float = parameter(NOISE_FREE_SNR, "Signal-to-noise ratio that a trail must reach", low=4)
     min_length_px: float = parameter(18.0, "Shorter candidates are rejected, px", low=10)
     max_width_px: float = parameter(120.0, "Widest trail searched for, px", low=4, high=120)
     max_candidates: int = parameter(
-        40, "Bounds a tile's time: the faint candidates that are measured, and as many plain look-alikes", low=1
+        40, "Bounds a tile's time: the faint candidates that are measured, and as many plain artefacts", low=1
     )
     min_confidence: float = parameter(0.6, "Candidates of lower confidence are rejected", low=0, high=1)
 
 
-# Parameters of linking, following and classifying trails.
-
-
 @dataclass(frozen=True, kw_only=True)
 class EventParams:
-    """From trails to the objects that drew them."""
+    """How trails are linked into events, followed into other frames, and told to be meteors or satellites.
+
+    An event is one object's passage, which may leave trails in several frames.
+    """
 
     max_gap_s: float = parameter(300.0, "Longest wait between two exposures of one object, s", low=0.001)
     max_gap_deg: float = parameter(3.0, "Longest unseen stretch between two pieces, degrees", low=0.001, high=30)
@@ -221,24 +153,59 @@ class EventParams:
     )
     aperture_m: float = parameter(0.0, "Diameter of the telescope's pupil, m; 0 for unknown (SDSS is built in)", low=0)
     obstruction_m: float = parameter(0.0, "Diameter of the pupil's central obstruction, m", low=0)
-    seeing_error: float = parameter(0.07, "Share by which a trail's seeing may differ from the stars'", low=0.001)
+    seeing_error: float = parameter(0.07, "Fraction by which a trail's seeing may differ from the stars'", low=0.001)
     max_meteor_km: float = parameter(200.0, "Nearer objects are meteors, and farther ones satellites, km", low=50)
     min_classify_snr: float = parameter(15.0, "A trail of lower signal-to-noise ratio is of unknown kind", low=0)
 
 
-# Every parameter, in sections. Each is declared once, with its default, unit and limits.
-
-
 @dataclass(frozen=True, kw_only=True)
 class Params:
-    """All parameters, in the sections ``mask``, ``bright``, ``dim``, ``faint`` and ``events``.
+    """All parameters of the search, in five sections. ``Params()`` holds the defaults.
 
-    ``Params()`` holds the defaults. Names and values are checked when they are set.
+    Give a section as a dict of the values that differ from the defaults, and read a value as ``params.dim.min_flux``. A
+    `Params` cannot be changed; `replace` returns a changed copy. ``lfda-stream params`` prints every parameter with its
+    meaning, unit and default.
+
+    Parameters
+    ----------
+    mask : dict, optional
+        Which catalogue objects are masked before the search, and by how large a square.
+    bright : dict, optional
+        The pass for bright trails of Bektešević & Vinković (2017).
+    dim : dict, optional
+        Their pass for dim trails.
+    faint : dict, optional
+        The passes for faint lines and plain shapes, and the limits on S/N, length and confidence that a trail must
+        meet.
+    events : dict, optional
+        How trails are linked across frames, followed into other frames, and told to be meteors or satellites.
+
+    Methods
+    -------
+    replace(changes)
+        Return a copy with some values changed.
+    changes()
+        Return the values that differ from the defaults.
+    to_dict()
+        Return all values, by section and name.
+    from_toml(path)
+        Read parameters from a TOML file.
+    to_toml()
+        Return the text of such a file.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, or a value is of the wrong type or outside its limits.
 
     Examples
     --------
-    >>> Params().replace({"dim.min_flux": 0.02}).dim.min_flux
+    >>> import lfda_stream as lfda
+    >>> params = lfda.Params(dim={"min_flux": 0.02})
+    >>> params.dim.min_flux
     0.02
+    >>> params.replace({"faint.min_snr": 12}).changes()
+    {'dim.min_flux': 0.02, 'faint.min_snr': 12.0}
     """
 
     mask: MaskParams = field(default_factory=MaskParams)
@@ -248,17 +215,18 @@ class Params:
     events: EventParams = field(default_factory=EventParams)
 
     def __post_init__(self) -> None:
+        """Check every value, and turn each section that was given as a dict into its dataclass."""
         for part in fields(self):
             section, kind = getattr(self, part.name), _SECTIONS[part.name]
             if isinstance(section, kind):
                 section = dataclasses.asdict(section)
             if not isinstance(section, Mapping):
-                raise InputError(f"The section '{part.name}' takes a dict of parameters, not {section!r}.", CAUSE)
+                raise InputError(f"The section '{part.name}' takes a dict of parameters, not {section!r}.", _CAUSE)
             values = {key: _checked(f"{part.name}.{key}", value) for key, value in section.items()}
             object.__setattr__(self, part.name, kind(**values))
 
     def replace(self, changes: Mapping[str, Any]) -> "Params":
-        """A copy with `changes`, given as ``{"dim.min_flux": 0.02}`` or ``{"dim": {"min_flux": 0.02}}``."""
+        """Return a copy with `changes`, given as ``{"dim.min_flux": 0.02}`` or ``{"dim": {"min_flux": 0.02}}``."""
         sections = self.to_dict()
         for name, value in flatten(changes):
             section, _, key = name.partition(".")
@@ -266,16 +234,16 @@ class Params:
         return Params(**sections)  # type: ignore[arg-type]
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
-        """The values by section and name, as `replace` takes them."""
+        """Return all values as ``{section: {name: value}}``, a form that `replace` accepts."""
         return dataclasses.asdict(self)
 
     def changes(self) -> dict[str, Any]:
-        """The values that differ from the defaults, by their dotted names."""
+        """Return the values that differ from the defaults, by dotted names such as ``dim.min_flux``."""
         return {name: value for name, value in flatten(self.to_dict()) if value != _DECLARED[name].default}
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Params":
-        """The defaults, changed by a TOML file such as ``lfda-stream params`` writes."""
+        """Return the defaults, changed by the values in a TOML file such as ``lfda-stream params`` prints."""
         from lfda_stream.core.text import read_text
 
         text = read_text(Path(path))
@@ -283,12 +251,12 @@ class Params:
             return cls().replace(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
             remedy = "Write lines such as `min_flux = 0.02` under `[dim]`; `lfda-stream params` prints a template."
-            raise InputError(f"{path} is not valid TOML: {error}. {remedy}", CAUSE) from None
+            raise InputError(f"{path} is not valid TOML: {error}. {remedy}", _CAUSE) from None
         except InputError as error:
-            raise InputError(f"{path}: {error}", CAUSE) from None
+            raise InputError(f"{path}: {error}", _CAUSE) from None
 
     def to_toml(self) -> str:
-        """The text of a commented TOML file with these values."""
+        """Return the text of a TOML file that holds every value, each under a comment that gives its meaning."""
         return "\n".join(line for name in _SECTIONS for line in _toml_lines(name, getattr(self, name)))
 
 
@@ -296,13 +264,79 @@ _SECTIONS: dict[str, Any] = {part.name: part.type for part in fields(Params)}
 _DECLARED: dict[str, Field[Any]] = {f"{name}.{f.name}": f for name, kind in _SECTIONS.items() for f in fields(kind)}
 
 
+def check_method(method: str) -> None:
+    """Raise InputError unless `method` is one of `METHODS`."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the dotted name and the value of each entry of a nested mapping, such as ``("dim.min_flux", 0.02)``."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
 def _checked(name: str, value: Any) -> Any:
+    """Return `value` converted to the type of the parameter with the dotted `name`, or raise InputError.
+
+    A number may be given as text, as it comes from the command line.
+    """
     if name not in _DECLARED:
-        raise unknown_name(name, _DECLARED)
-    return checked(name, value, _DECLARED[name])
+        raise _unknown_name_error(name)
+    declared = _DECLARED[name]
+    limits = declared.metadata
+    kind: Any = type(declared.default)
+    if kind is str:
+        choice = value.strip().strip("\"'").lower() if isinstance(value, str) else None
+        if choice not in limits["choices"]:
+            raise InputError(f"{name} must be one of {', '.join(limits['choices'])}, not {value!r}.", _CAUSE)
+        return choice
+    number = _as_number(name, value)
+    if kind is int and not number.is_integer():
+        raise InputError(f"{name} must be a whole number, not {value!r}.", _CAUSE)
+    if limits["low"] is not None and number < limits["low"]:
+        raise InputError(f"{name} must be at least {limits['low']:g}, not {number:g}.", _CAUSE)
+    if limits["high"] is not None and number > limits["high"]:
+        raise InputError(f"{name} must be at most {limits['high']:g}, not {number:g}.", _CAUSE)
+    return kind(number)
+
+
+def _as_number(name: str, value: Any) -> float:
+    """Return a number or its text as a finite float, or raise an InputError that names the parameter."""
+    number = math.nan
+    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(ValueError, OverflowError):  # reported below, with NaN and infinity
+            number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
+    if not math.isfinite(number):
+        hint = " Write decimals with a point." if "," in str(value) else ""
+        raise InputError(f"{name} must be a finite number, not {value!r}.{hint}", _CAUSE)
+    return number
+
+
+def _unknown_name_error(name: str) -> InputError:
+    """Return the error for a name that is not a parameter, which suggests the most similar one that is."""
+    section, _, key = name.rpartition(".")
+    key = {paper.lower(): ours for paper, ours in _PAPER_NAMES.items()}.get(key.lower(), key.lower())
+
+    def closeness(candidate: str) -> float:
+        its_section, its_key = candidate.split(".")
+        return 3 * _similarity(key, its_key) + _similarity(section.lower(), its_section)
+
+    nearest = max(_DECLARED, key=closeness)
+    return InputError(
+        f"There is no parameter '{name}'. Did you mean '{nearest}'? `lfda-stream params` lists them all.", _CAUSE
+    )
+
+
+def _similarity(a: str, b: str) -> float:
+    return difflib.SequenceMatcher(None, a, b).ratio()
 
 
 def _toml_lines(name: str, section: Any) -> Iterator[str]:
+    """Yield the lines of one section of the TOML file."""
     yield f"# {section.__doc__.splitlines()[0]}"
     yield f"[{name}]"
     for declared in fields(section):

@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Read text files in whichever encoding and line ends an editor or a spreadsheet saved them."""
 
 import codecs
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from lfda_stream.core.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,7 +16,7 @@ _MARKS = {
 
 
 def read_text(path: str | Path, *, keep_bytes: bool = False) -> str:
-    """Read a text file in any usual encoding; see `decode`."""
+    """Return the text of a file, decoded as by `decode`. Raises InputError if it cannot be read or is not text."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -25,16 +25,16 @@ def read_text(path: str | Path, *, keep_bytes: bool = False) -> str:
 
 
 def unreadable(path: str | Path, error: OSError) -> InputError:
-    """The error for a file that the system will not read."""
+    """Return the `InputError` that tells the user why the operating system could not read `path`."""
     cause = "missing file" if isinstance(error, FileNotFoundError) else "unreadable file"
     return InputError(f"{path} cannot be read: {error.strerror or error}. Check its path and permissions.", cause)
 
 
 def decode(data: bytes, name: str, *, keep_bytes: bool = False) -> str:
-    """Decode text, drop byte-order marks and make every line end a line feed.
+    """Return `data` as text, without byte-order marks and with a line feed at each line's end.
 
-    What is neither UTF-8 nor UTF-16 or -32 is read as Windows-1252. With `keep_bytes`, its bytes are kept instead,
-    as Python keeps them in file names.
+    Data that is not UTF-8, UTF-16 or UTF-32 is read as Windows-1252. With `keep_bytes`, its bytes are kept instead, as
+    Python keeps them in file names. `name` is what an error calls the file.
     """
     encoding = _wide_encoding(data)
     try:
@@ -51,7 +51,8 @@ def decode(data: bytes, name: str, *, keep_bytes: bool = False) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    """Return the name of the UTF-16 or UTF-32 encoding that `data` is in, or None if it is in neither."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each ASCII character.

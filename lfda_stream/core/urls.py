@@ -1,4 +1,7 @@
-"""Paths and URLs, as users type them and as a store records them. These functions ask no server."""
+"""Paths and URLs, as users type them and as a store records them.
+
+A `place` is where a file lies, as text: an absolute path, or a URL without its secrets. Nothing here contacts a server.
+"""
 
 import os
 import re
@@ -8,24 +11,25 @@ from urllib.parse import quote, unquote
 
 from lfda_stream.core.errors import InputError
 
-# Where a file lies is text: an absolute path, or a URL without its secrets. These functions ask no server.
-
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+]{1,15}://")
 _PLAIN_IN_PATHS = "!$&'()*+,;=:@"
 
 
 def is_url(place: str) -> bool:
-    """Whether it has a scheme, known or not."""
+    """Return whether `place` begins with a scheme such as ``https://``, even one that we cannot read."""
     return bool(_SCHEME.match(place))
 
 
 def is_web(place: str) -> bool:
-    """Whether it is an HTTP URL. Those escape their names, whereas paths and S3 keys hold them as they are."""
+    """Return whether `place` is an HTTP or HTTPS URL. Those percent-encode names, unlike paths and S3 URLs."""
     return place.startswith(("http://", "https://"))
 
 
 def file_name(place: str) -> str:
-    """The name that the file would have on a disk. A script that serves it may have that in its query."""
+    """Return the name that the file at `place` would have on a disk.
+
+    If a URL has a query, as in ``get?file=a.fits``, the name is taken from there.
+    """
     if not is_web(place):
         return place.rpartition("/")[2]
     address, _, query = place.partition("#")[0].partition("?")
@@ -33,36 +37,36 @@ def file_name(place: str) -> str:
 
 
 def folder_of(place: str) -> str:
-    """What holds a file or a folder, with a slash at its end."""
+    """Return the place of the folder that holds a file or folder, with a slash at its end."""
     address = re.split(r"[?#]", place)[0] if is_web(place) else place
     return address.removesuffix("/").rpartition("/")[0] + "/"
 
 
 def child(folder: str, name: str) -> str:
-    """The place of a file, or of a folder with its slash, in a folder."""
+    """Return the place of `name` in `folder`. The folder must end in a slash, as must the name of a subfolder."""
     return folder + (escaped(name) if is_web(folder) else name)
 
 
 def escaped(path: str) -> str:
-    """A part of a path as a URL holds it."""
+    """Return a path, or a part of one, percent-encoded for a URL."""
     return quote(path, safe="/" + _PLAIN_IN_PATHS, errors="surrogateescape")
 
 
 def unescaped(text: str) -> str:
-    """The way back from `escaped`."""
+    """Return `text` with its percent-encoding undone."""
     return unquote(text, errors="surrogateescape")
 
 
-# Paths as users type them.
-
-
 def user_path(typed: str | os.PathLike[str]) -> Path:
-    """The path with a leading ``~`` expanded. Unlike `Path.expanduser`, this lets a file be named ``~old.fits``."""
+    """Return a typed path with a leading ``~`` expanded. Raises InputError if it is a URL.
+
+    Unlike `Path.expanduser`, this lets a file be named ``~old.fits``.
+    """
     if is_url(os.fspath(typed)):
         raise InputError("A URL stands where a path on the disk is needed. Only inputs and --catalog take URLs.")
     return Path(os.path.expanduser(typed))  # noqa: PTH111
 
 
 def quoted(path: str | os.PathLike[str]) -> str:
-    """The path as one word of a shell command, for a script or for the user to copy from a message."""
+    """Return a path quoted as one word of a shell command, for a script or for the user to copy from a message."""
     return shlex.quote(str(user_path(path)))

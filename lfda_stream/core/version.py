@@ -1,4 +1,4 @@
-"""The release, and which search it holds."""
+"""The version of the package, and the revision of its search."""
 
 __version__ = "2.0.0"
 

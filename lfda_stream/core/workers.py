@@ -1,4 +1,4 @@
-"""Spreading tasks over the cores, such that one bad task, or a dead worker, does not stop the others."""
+"""Run tasks in worker processes, so that neither a bad task nor a dead worker stops the others."""
 
 import atexit
 import contextlib
@@ -19,16 +19,17 @@ from lfda_stream.core.errors import Failure, InputError
 
 
 class Task(Protocol):
-    """Anything that a worker is given. `path` is the input file to name if it fails."""
+    """A piece of work for a worker process: any picklable object that has a `path`."""
 
     @property
-    def path(self) -> str: ...
+    def path(self) -> str:
+        """The input file to name if the task fails."""
 
 
 T = TypeVar("T", bound=Task)
 R = TypeVar("R")
 K = TypeVar("K")
-Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
+Progress = Callable[[str, int, int], None]  # called with the activity, the steps done, and the steps in all
 
 _THREAD_VARIABLES: Final = (
     "OMP_NUM_THREADS",
@@ -39,26 +40,27 @@ _THREAD_VARIABLES: Final = (
     "OPENCV_FOR_THREADS_NUM",
 )
 _SCHEDULER_CORES: Final = ("NCPUS", "PBS_NUM_PPN", "SLURM_CPUS_PER_TASK")
-_BATCH: Final = 200  # tasks of small shards are run together, up to this many, so that no core waits for a shard's end
+_BATCH_TASKS: Final = 200  # small groups are run together up to this size, so that no core idles at a group's end
 
 
 @dataclass(frozen=True)
-class _Errand:
-    """A task without a file."""
+class _Preparation:
+    """The task that `starting_workers` gives each worker."""
 
     action: Callable[[], object]
-    path: str = ""
+    path: str = ""  # it has no input file
 
     def run(self) -> None:
+        """Call the action, and drop its result so that it need not be pickled."""
         self.action()
 
 
 def no_progress(activity: str, done: int, total: int) -> None:
-    """The `Progress` that shows nothing."""
+    """Show nothing. This is the default `Progress` callback."""
 
 
 def count_jobs(jobs: int | None) -> int:
-    """The number of workers: by default, the cores that this process may use."""
+    """Return the number of workers to use: `jobs`, or if that is None the cores that this process may use."""
     if jobs is not None:
         if jobs < 1:
             raise InputError(f"The number of jobs must be at least 1, not {jobs}. Leave it out to use all cores.")
@@ -71,36 +73,48 @@ def count_jobs(jobs: int | None) -> int:
 
 
 def hold_threads_to_one() -> None:
-    """Keep the libraries' own threads from multiplying with the workers. It works only before they are imported."""
+    """Limit the numerical libraries to one thread each, since the workers already fill the cores.
+
+    It has an effect only before those libraries are imported.
+    """
     if "numba" not in sys.modules:  # which refuses to run if the setting changes under it
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
 
 
 def run_tasks(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Generator[R | Failure]:
-    """The result of each task in order, or its failure. An `OSError`, such as a full disk, ends the run instead."""
+    """Yield ``function(task)`` for each task in order, or a `Failure` if it raised an error or killed its worker.
+
+    Up to `jobs` worker processes share the tasks. With one job or one task, they run in this process. An `OSError`,
+    such as a full disk, is raised and ends the run.
+    """
     if min(jobs, len(tasks)) <= 1:
         yield from (_attempt(function, task) for task in tasks)
         return
-    done, suspect = 0, False
+    done, isolating = 0, False
     while done < len(tasks):
         # A pool does not tell which task killed it, so the first one left is then tried alone.
+        remaining = tasks[done : done + 1] if isolating else tasks[done:]
         try:
-            with _in_pool(function, tasks[done : done + 1 if suspect else None], min(jobs, len(tasks))) as results:
+            with _in_pool(function, remaining, min(jobs, len(tasks))) as results:
                 for result in results:
                     done += 1
                     yield result
-            suspect = False
+            isolating = False
         except BrokenProcessPool:
-            if suspect:
+            if isolating:
                 done += 1
                 yield Failure.from_dead_worker(tasks[done - 1].path)
-            suspect = not suspect
+            isolating = not isolating
 
 
 def run_groups(
     function: Callable[[T], R], groups: Iterable[tuple[K, Sequence[T]]], jobs: int
 ) -> Generator[tuple[K, Iterator[R | Failure]]]:
-    """`run_tasks` over groups of tasks. Each group's results must be used up before the next group is asked for."""
+    """Run groups of tasks, such as the frames of each shard, and yield each group's key with its results.
+
+    `groups` gives pairs of a key and its tasks. The results are an iterator as from `run_tasks`, which must be used up
+    before the next group is asked for.
+    """
     for batch in _batches(groups):
         results = run_tasks(function, [task for _, tasks in batch for task in tasks], jobs)
         try:
@@ -113,22 +127,22 @@ def run_groups(
 
 @contextlib.contextmanager
 def starting_workers(prepare: Callable[[], object], jobs: int) -> Iterator[None]:
-    """Start the workers of a later `run_tasks`, and have them `prepare`, while the block waits for something else."""
-    with _in_pool(_Errand.run, [_Errand(prepare)] * jobs, jobs) as results:
+    """Start the workers of a later `run_tasks` early, and have them call `prepare` while the block runs."""
+    with _in_pool(_Preparation.run, [_Preparation(prepare)] * jobs, jobs) as results:
         yield
         with contextlib.suppress(BrokenProcessPool, OSError):  # a real task will meet the fault again, and name it
             list(results)
 
 
 def counted(items: Iterable[R], tick: Callable[[], None]) -> Iterator[R]:
-    """`items`, with a call of `tick` for each."""
+    """Yield each of `items`, calling `tick` as it arrives."""
     for item in items:
         tick()
         yield item
 
 
 def ticker(progress: Progress, activity: str, total: int) -> Callable[[], None]:
-    """A function that tells `progress` of one more step each time that it is called."""
+    """Report the start of an activity of `total` steps to `progress`, and return a function that reports one step."""
     steps = itertools.count(1)
     if total:
         progress(activity, 0, total)
@@ -136,17 +150,19 @@ def ticker(progress: Progress, activity: str, total: int) -> Callable[[], None]:
 
 
 def _batches(groups: Iterable[tuple[K, Sequence[T]]]) -> Iterator[list[tuple[K, Sequence[T]]]]:
+    """Yield the groups in lists of about `_BATCH_TASKS` tasks, without splitting a group."""
     batch, size = [], 0
     for key, tasks in groups:
         batch.append((key, tasks))
         size += max(1, len(tasks))
-        if size >= _BATCH:
+        if size >= _BATCH_TASKS:
             yield batch
             batch, size = [], 0
     yield batch
 
 
 def _attempt(function: Callable[[T], R], task: T) -> R | Failure:
+    """Return ``function(task)``, or the `Failure` for any error that it raises other than an `OSError`."""
     try:
         return function(task)
     except OSError:
@@ -156,6 +172,7 @@ def _attempt(function: Callable[[T], R], task: T) -> R | Failure:
 
 
 def _attempt_in_worker(function: Callable[[T], R], task: T) -> R | Failure:
+    """Return the result of `_attempt`, and then exempt whatever the task imported from garbage collection."""
     modules = len(sys.modules)
     result = _attempt(function, task)
     if len(sys.modules) > modules or not gc.isenabled():
@@ -168,6 +185,10 @@ def _attempt_in_worker(function: Callable[[T], R], task: T) -> R | Failure:
 
 @contextlib.contextmanager
 def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Iterator[Iterator[R | Failure]]:
+    """Submit the tasks to joblib's worker processes, and yield an iterator over their results, in order.
+
+    Tasks that are unfinished when the block ends are cancelled.
+    """
     import joblib
 
     with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)):
@@ -175,7 +196,7 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
     with pool:
         results = None
         try:
-            with _interrupts_held():
+            with _ctrl_c_delayed():
                 results = pool(joblib.delayed(_attempt_in_worker)(function, task) for task in tasks)
             yield results
         finally:
@@ -185,8 +206,8 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
 
 
 @contextlib.contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Delay Ctrl-C. Workers that start meanwhile inherit that, and so never print a traceback of their own for it."""
+def _ctrl_c_delayed() -> Iterator[None]:
+    """Delay Ctrl-C until the block ends. Workers started meanwhile inherit that, and print no traceback for it."""
     from multiprocessing import resource_tracker
 
     resource_tracker.ensure_running()  # starting it later would lift the hold
@@ -198,15 +219,16 @@ def _interrupts_held() -> Iterator[None]:
 
 
 def _start_worker(parent: int) -> None:
+    """Set up a new worker process, whose parent has the process id `parent`."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then ends its workers
     hold_threads_to_one()
     gc.disable()  # until the first task has made its imports, which leave little garbage
     atexit.register(os._exit, 0)  # the parent waits for its workers, and they have nothing to tidy
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 
-def _exit_with(parent: int) -> None:
-    """End this worker once its parent is gone: `kill -9` gives the parent no chance to."""
+def _exit_with_parent(parent: int) -> None:
+    """End this worker once its parent is gone, since a parent killed by ``kill -9`` cannot end it."""
     while os.getppid() == parent:
         time.sleep(0.2)
     os._exit(1)

@@ -11,5 +11,5 @@ submit() {
 }
 
 {% for job in jobs %}
-{{ job.variable }}=$(submit {{ job.wait }}../{{ job.script }}) || exit
+{{ job.variable }}=$(submit {{ job.wait }}../{{ job.name }}.sh) || exit
 {% endfor %}

@@ -40,7 +40,7 @@ def test_a_cold_cache_is_announced_and_filled_before_the_workers_start(tmp_path)
 def test_an_ingest_without_catalogues_compiles_first(tmp_path, monkeypatch):
     write_frames(tmp_path / "frames", 1)
     next((tmp_path / "frames").glob("photoObj*")).unlink()
-    monkeypatch.setattr(kernel_cache, "_receipt", lambda: tmp_path / "receipt")
+    monkeypatch.setattr(kernel_cache, "_stamp_file", lambda: tmp_path / "stamp")
     assert lfda("ingest", tmp_path / "frames", "-o", tmp_path / "store").stderr.startswith("Compiling")
 
 
