@@ -2,13 +2,15 @@
 
 import os
 import re
+import shlex
 import sys
 
 import pytest
 
 from lfda_stream import InputError
 from lfda_stream.pbs import DIALECTS, parse_memory, parse_walltime
-from tests.commands import lfda, run, write_frames
+from lfda_stream.simulate import Place, Run
+from tests.commands import lfda, rows, run, write_frames
 
 
 @pytest.fixture
@@ -111,6 +113,45 @@ def test_finished_shards_are_left_out_even_with_a_corrupt_file(store, jobs, tmp_
     lfda("detect", store)
     assert "Every shard is searched" in lfda("pbs", store, "-o", jobs).stderr
     assert sorted(path.name for path in jobs.glob("*.sh")) == ["submit.sh", "table.sh"]
+
+
+# What the job scripts of releases 1.0 and 2.0 hold. Such scripts may still wait in a queue, so never edit these.
+RELEASED_SCRIPTS = [
+    """export LFDA_STREAM_KERNELS={kernels}
+shards=({{0..1}})
+exec {python} -P -m lfda_stream detect {store} --name full \\
+    --shard "${{shards[${{PBS_ARRAY_INDEX:?}}]}}" --method full --keep all -j "${{NCPUS:-4}}" \\
+    --set faint.min_snr=30.0""",
+    "exec {python} -P -m lfda_stream follow {store} --name full --hand-out",
+    """export LFDA_STREAM_KERNELS={kernels}
+exec {python} -P -m lfda_stream follow {store} --name full \\
+    --part "${{PBS_ARRAY_INDEX:?}}" --parts 2 -j "${{NCPUS:-4}}\"""",
+    "exec {python} -P -m lfda_stream trails {store} --name full --complete -o {table}",
+    "exec {python} -P -m lfda_stream trails {store} --name full --complete -o {table} --overwrite",
+]
+
+
+def test_the_scripts_of_earlier_releases_give_the_table_of_a_local_run(tmp_path):
+    bright, faint = Place("r", 3, 20), Place("z", 2, 14)
+    scan = Run().with_object(bright, at=(1000, 700), angle_deg=70, peak=2)
+    frames = tmp_path / "frames"
+    scan.write(frames, [bright, faint], compress=False)
+    store, local, kernels, table = (tmp_path / name for name in ("sky.zarr", "local.zarr", "kernels", "trails.csv"))
+    kernels.mkdir()
+    lfda("ingest", frames, "-o", store, "--plan", "--shard-size", 1)
+    paths = {"python": sys.executable, "store": store, "kernels": kernels, "table": table}
+    words = {name: shlex.quote(str(path)) for name, path in paths.items()}
+    for script in RELEASED_SCRIPTS:
+        for index in ("0", "1") if "PBS_ARRAY_INDEX" in script else ("",):
+            environment = os.environ | {"PBS_ARRAY_INDEX": index, "NCPUS": "1"}
+            done = run(["bash", "-c", script.format(**words)], cwd=tmp_path, env=environment)
+            assert done.returncode == 0, done.stderr
+    assert any(kernels.glob("*/**/*.nbi"))  # the first job left its compiled kernels for the others
+
+    lfda("ingest", frames, "-o", local, "--shard-size", 1)
+    lfda("detect", local, "--set", "faint.min_snr=30", "-o", tmp_path / "local.csv")
+    assert table.read_text() == (tmp_path / "local.csv").read_text()
+    assert "follow" in {row["found_by"] for row in rows("trails", store)}
 
 
 def test_a_refusing_qsub_is_quoted(store, jobs, install):

@@ -1,4 +1,7 @@
-"""The command line: arguments, progress and exit status. Each command imports what it needs when it runs."""
+"""The ``lfda-stream`` command line: its arguments, progress display and exit status.
+
+Each command imports what it needs when it runs, so that ``--help`` does not wait for numpy, astropy or numba.
+"""
 
 import contextlib
 import errno
@@ -18,34 +21,34 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.version import __version__
 from lfda_stream.core.workers import hold_threads_to_one
 
-COULD_NOT_START = 2
+COULD_NOT_START = 2  # an exit status
 
 
 class _Commands(click.Group):
-    """Lists the commands in the order of the work, and turns what a user can mend into a message."""
+    """The group of all commands, which turns errors that the user can correct into messages without a traceback."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Return the commands' names in the order in which they are used, and not alphabetically."""
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run a command. On bad input, an interruption or an error of the system, print a message and exit."""
         try:
             return super().invoke(ctx)
         except InputError as error:
-            _stop(f"error: {error}", COULD_NOT_START)
+            _exit_with_message(f"error: {error}")
         except KeyboardInterrupt:
-            _stop("Interrupted. Run the same command again to finish.", 128 + signal.SIGINT)
+            _exit_with_message("Interrupted. Run the same command again to finish.", 128 + signal.SIGINT)
         except BrokenPipeError:
             raise  # click ends quietly when the reader of the output has gone
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "Make room" if full else "Check the path and its permissions"
+            disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Make room" if disk_full else "Check the path and its permissions"
             where = f" ({error.filename})" if error.filename else ""
-            _stop(
-                f"error: {error.strerror or error}{where}. {remedy}, then run the same command again.", COULD_NOT_START
-            )
+            _exit_with_message(f"error: {error.strerror or error}{where}. {remedy}, then run the same command again.")
 
 
-def _stop(message: str, status: int) -> NoReturn:
+def _exit_with_message(message: str, status: int = COULD_NOT_START) -> NoReturn:
     say(message)
     sys.exit(status)
 
@@ -73,7 +76,7 @@ def cli() -> None:
 
 
 def main() -> None:
-    """The ``lfda-stream`` program."""
+    """Run the ``lfda-stream`` program, after setting up this process's threads, signals and kernel cache."""
     hold_threads_to_one()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A scheduler's SIGTERM unwinds as Ctrl-C does, so that the workers end and half-built shards are removed.

@@ -1,4 +1,4 @@
-"""The commands for a cluster."""
+"""The commands for a cluster: pbs, and the hidden follow command that its scripts call."""
 
 import dataclasses
 from pathlib import Path
@@ -37,11 +37,11 @@ _COUNT = click.IntRange(min=1)
 @options.keep
 @options.overwrite
 @options.parameters
-def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -> None:
-    """Write array jobs over the shards, for PBS, TORQUE or Slurm.
+def pbs(store: Path, output: Path, params: Params, submit: bool, **choices: Any) -> None:
+    """Write array jobs that search a store on PBS, TORQUE or Slurm.
 
-    Each element ingests and searches one shard, and a last job writes the table. Run again, it takes only the shards
-    that are unfinished.
+    Each element of an array ingests and searches one shard, and a last job writes the table. Run again, it takes only
+    the shards that are unfinished.
     """
     from lfda_stream.core.wording import count, shard_list
     from lfda_stream.pbs import JobChain
@@ -49,17 +49,17 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
-    results = Results(Store.open(store), asked["name"] or asked["method"], asked["method"], params).checked()
-    dialect = DIALECTS[asked["scheduler"]]
+    results = Results(Store.open(store), choices["name"] or choices["method"], choices["method"], params).checked()
+    dialect = DIALECTS[choices["scheduler"]]
     chain = JobChain(
         results=results,
         folder=output.absolute(),
-        table=(asked["table"] or output / "trails.csv").absolute(),
-        dialect=dataclasses.replace(dialect, max_array=asked["max_array"] or dialect.max_array),
-        resources=_resources(asked),
-        keep=asked["keep"],
-        setup=asked["setup"],
-        overwrite=asked["overwrite"],
+        table=(choices["table"] or output / "trails.csv").absolute(),
+        dialect=dataclasses.replace(dialect, max_array=choices["max_array"] or dialect.max_array),
+        resources=_requested_resources(choices),
+        keep=choices["keep"],
+        setup=choices["setup"],
+        overwrite=choices["overwrite"],
     )
     check_target(chain.table, overwrite=chain.overwrite)
     jobs = chain.jobs()
@@ -71,12 +71,14 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **asked: Any) -
     say(f"The last job writes {chain.table}. `lfda-stream status {quoted(store)}` shows the progress.")
 
 
-def _resources(asked: dict[str, Any]) -> Resources:
+def _requested_resources(choices: dict[str, Any]) -> Resources:
+    """Return the resources that the options ask for. Memory defaults to 1 GB a core, and at least 4 GB."""
+    default_mb = max(Resources.memory_mb, 1024 * choices["cores"])
     return Resources(
-        memory_mb=parse_memory(asked["memory"]) if asked["memory"] else max(Resources.memory_mb, 1024 * asked["cores"]),
-        walltime=parse_walltime(asked["walltime"]),
-        throttle=asked["throttle"] or 0,
-        **{key: asked[key] for key in ("cores", "queue", "account", "directives")},
+        memory_mb=parse_memory(choices["memory"]) if choices["memory"] else default_mb,
+        walltime=parse_walltime(choices["walltime"]),
+        throttle=choices["throttle"] or 0,
+        **{key: choices[key] for key in ("cores", "queue", "account", "directives")},
     )
 
 
@@ -88,7 +90,10 @@ def _resources(asked: dict[str, Any]) -> Resources:
 @click.option("--parts", type=_COUNT, default=1)
 @options.jobs
 def follow_step(store: Path, name: str | None, hand_out: bool, part: int, parts: int, jobs: int | None) -> None:
-    """What `detect` does after its search, in the two steps that the scripts of `pbs` take."""
+    """Follow trails into other frames, as `detect` does after its search.
+
+    The scripts of `pbs` do it in two steps: one job with --hand-out, and then an array with --part and --parts.
+    """
     from lfda_stream.core.wording import count
     from lfda_stream.core.workers import count_jobs
     from lfda_stream.results.following import follow, hand_out_leads, handed_leads

@@ -1,4 +1,4 @@
-"""Messages and progress, which go to stderr."""
+"""Messages and progress for the user. They go to stderr, which leaves stdout free for tables."""
 
 import contextlib
 import sys
@@ -11,17 +11,17 @@ import click
 from lfda_stream.core.errors import Failure, displayed
 from lfda_stream.core.workers import Progress
 
-SOME_FAILED = 1
+SOME_FAILED = 1  # the exit status of a command that finished, although some inputs failed
 _SECONDS_BETWEEN_LINES = 10
 
 
 def say(message: object) -> None:
-    """Tell the user something."""
+    """Print a message to stderr, with any control characters escaped."""
     click.echo(displayed(message), err=True)
 
 
 def finish(summary: object, failures: Sequence[Failure]) -> None:
-    """Name each failure, give the summary, and set the exit status."""
+    """Print each failure and then the summary, and exit with `SOME_FAILED` if there was a failure."""
     for failure in failures:
         say(f"error: {failure.message}")
     say(summary)
@@ -30,16 +30,18 @@ def finish(summary: object, failures: Sequence[Failure]) -> None:
 
 
 def show_progress() -> contextlib.AbstractContextManager[Progress]:
-    """A bar on a terminal, and a plain line now and then in a log."""
+    """Return a context that yields a `Progress` callback: a bar on a terminal, or else an occasional plain line."""
     return _bars() if sys.stderr.isatty() else contextlib.nullcontext(_Lines())
 
 
 def progress_lines() -> Progress:
-    """Plain lines on a terminal too, for a command that prints others between them."""
+    """Return a `Progress` callback that prints plain lines, for a command whose other output would break a bar."""
     return _Lines()
 
 
 class _Lines:
+    """A `Progress` callback that prints a line at an activity's start and end, and every ten seconds between."""
+
     def __init__(self) -> None:
         self._started = self._last = time.monotonic()
 
@@ -55,6 +57,7 @@ class _Lines:
 
 @contextlib.contextmanager
 def _bars() -> Iterator[Progress]:
+    """Yield a `Progress` callback that draws a bar, which disappears when the block ends."""
     from rich import console, progress
 
     columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()

@@ -1,9 +1,9 @@
-"""The arguments and options that several commands share."""
+"""The arguments and options that several commands share, as decorators, and the reading of their values."""
 
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,13 +11,19 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import METHODS, Params
 from lfda_stream.core.urls import user_path
 
+if TYPE_CHECKING:
+    from lfda_stream.store.result_sets import Results
+
+Command = Callable[..., None]
+
 
 class _UserPath(click.ParamType):
-    """A path, with ~ expanded also where the shell leaves it. Whoever opens it says what is wrong with it."""
+    """A path on the command line. It is not checked here, because the code that opens it gives better messages."""
 
     name = "path"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        """Return the path with ``~`` expanded, also where the shell leaves it, as in ``--output=~/sky.zarr``."""
         if value == "":
             self.fail("the path is empty. Is a shell variable unset?", param, ctx)
         return user_path(value)
@@ -42,7 +48,7 @@ method = click.option(
     type=click.Choice(METHODS, case_sensitive=False),
     default="full",
     show_default=True,
-    help="paper: the bright and dim passes alone, without the faint pass, vetting or following.",
+    help="paper: the bright and dim passes alone, without the faint pass, classification or following.",
 )
 keep = click.option(
     "--keep",
@@ -58,24 +64,24 @@ settings = click.option(
 )
 
 
-_READING = {
+_FITS_OPTIONS = {
     "--catalog": ("PATH|URL|none", "Objects to mask: a file or a folder.  [default: SDSS photoObj]"),
     "--catalog-columns": ("MAP", "Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag."),
     "--hdu": ("LIST", "HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]"),
     "--flags": ("none|all|BITS", "The flags of bad pixels, by value, as in 1,4,512.  [default: the known ones]"),
     "--ignore": ("FILE", "Pixels that are never sky: a FITS mask or DS9 regions."),
 }
-READING = [flag.strip("-").replace("-", "_") for flag in _READING]
+FITS_OPTION_NAMES = [flag.strip("-").replace("-", "_") for flag in _FITS_OPTIONS]
 
 
-def reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options on how FITS files are read."""
-    for flag, (metavar, text) in reversed(_READING.items()):
+def fits_options(command: Command) -> Command:
+    """Add the options that say how FITS files are read and masked, such as ``--hdu`` and ``--catalog``."""
+    for flag, (metavar, text) in reversed(_FITS_OPTIONS.items()):
         command = click.option(flag, type=PATH if flag == "--ignore" else str, metavar=metavar, help=text)(command)
     return command
 
 
-_SELECTING = {
+_SDSS_OPTIONS = {
     "--run": "Only these SDSS runs, as in 94,1000-1100.",
     "--camcol": "Only these camera columns.",
     "--band": "Only these bands, as in g,r.",
@@ -83,9 +89,9 @@ _SELECTING = {
 }
 
 
-def selecting(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options that choose SDSS frames. One that is not given is None."""
-    for flag, text in reversed(_SELECTING.items()):
+def sdss_selection(command: Command) -> Command:
+    """Add the options that select SDSS frames, such as ``--run``. One that is not given has the value None."""
+    for flag, text in reversed(_SDSS_OPTIONS.items()):
         command = click.option(flag, multiple=True, metavar="LIST", help=text, callback=_none_if_empty)(command)
     return command
 
@@ -94,14 +100,17 @@ def _none_if_empty(context: click.Context, option: click.Parameter, values: tupl
     return values or None
 
 
-def shard_size(default: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """The option for it."""
+def shard_size(default: int) -> Callable[[Command], Command]:
+    """Return the decorator that adds ``--shard-size`` with this default."""
     kind, text = click.IntRange(min=1), "Most files in a shard."
     return click.option("--shard-size", type=kind, default=default, metavar="N", show_default=True, help=text)
 
 
 def read_params(config: Path | None, settings: tuple[str, ...], base: Params | None = None) -> Params:
-    """The parameters of `--config`, or else `base` or the defaults, changed by each `--set`."""
+    """Return the parameters of the ``--config`` file, changed by each ``--set``.
+
+    Without such a file, the changes apply to `base`, or else to the defaults.
+    """
     params = Params.from_toml(config) if config else base or Params()
     for setting in settings:
         key, equals, value = setting.partition("=")
@@ -111,11 +120,19 @@ def read_params(config: Path | None, settings: tuple[str, ...], base: Params | N
     return params
 
 
-def parameters(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command `--config` and `--set`, which reach it as `params`."""
+def parameters(command: Command) -> Command:
+    """Add ``--config`` and ``--set`` to a command, which receives them as one argument, `params`."""
 
     @functools.wraps(command)
     def with_params(config: Path | None, settings: tuple[str, ...], **others: Any) -> None:
         command(params=read_params(config, settings), **others)
 
     return config(settings(with_params))
+
+
+def open_results(store: Path | str, name: str | None) -> "Results":
+    """Return the set of results that a command's STORE and ``--name`` stand for."""
+    from lfda_stream.store.result_sets import Results
+    from lfda_stream.store.root import Store
+
+    return Results.open(Store.open(store), name)

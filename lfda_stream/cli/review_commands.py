@@ -9,18 +9,22 @@ import click
 
 from lfda_stream.cli import options
 from lfda_stream.cli.console import SOME_FAILED, finish, say, show_progress
+from lfda_stream.cli.table_commands import check_table
 from lfda_stream.core.errors import displayed
 from lfda_stream.core.params import METHODS
 
-_folder = click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write.")
+_folder_option = click.option(
+    "-o", "--output", type=options.PATH, required=True, metavar="DIR", help="The folder to write."
+)
 
 
-class _Numbers(click.ParamType):
-    """Numbers between commas; `full` is infinity."""
+class _NumberList(click.ParamType):
+    """An option's value that is a list of numbers, separated by commas or spaces."""
 
     name = "list"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
+        """Return the numbers in `value`. The word ``full`` stands for infinity."""
         words = value.lower().replace(",", " ").split()
         try:
             return [math.inf if word == "full" else float(word) for word in words]
@@ -87,7 +91,7 @@ def show(
 
 @click.command()
 @options.store
-@_folder
+@_folder_option
 @options.name
 @click.option("--all", "rejected", is_flag=True, help="Add the rejected candidates, after the trails.")
 @click.option(
@@ -106,10 +110,8 @@ def report(
     """Write a web page on which to look through the trails and mark them real or false."""
     from lfda_stream.results.gather import gather
     from lfda_stream.review.report import write_report
-    from lfda_stream.store.result_sets import Results
-    from lfda_stream.store.root import Store
 
-    gathered = gather(Results.open(Store.open(store), name), rejected=rejected)
+    gathered = gather(options.open_results(store, name), rejected=rejected)
     with show_progress() as progress:
         written = write_report(gathered, output, limit=limit, skip=skip, jobs=jobs, progress=progress)
     finish("\n".join([*written.notes, f"Wrote {written.path.absolute()}"]), written.failures)
@@ -117,7 +119,7 @@ def report(
 
 @click.command()
 @options.store
-@_folder
+@_folder_option
 @options.name
 @click.option("--grow", type=click.IntRange(0, 1000), default=0, metavar="PX", help="Widen the masks on each side.")
 @click.option("--verdicts", type=options.PATH, metavar="FILE", help="Leave out the trails marked false in the report.")
@@ -128,24 +130,21 @@ def masks(store: Path, output: Path, overwrite: bool, name: str | None, grow: in
     from lfda_stream.results.gather import gather
     from lfda_stream.results.masks import write_masks
     from lfda_stream.results.verdicts import read_verdicts
-    from lfda_stream.store.result_sets import Results
-    from lfda_stream.store.root import Store
 
     marks = read_verdicts(verdicts) if verdicts else {}
-    gathered = gather(Results.open(Store.open(store), name))
+    gathered = gather(options.open_results(store, name))
     trails = [found for found in gathered.trails if marks.get(found.trail_id) != "false"]
     with show_progress() as progress:
         paths = write_masks(gathered, trails, output, grow_px=grow, overwrite=overwrite, progress=progress)
     if gathered.missing:
         say(f"warning: the results are partial: {gathered.missing}.")
     if gathered.failures:
-        say(
-            f"warning: {count(len(gathered.failures), 'frame')} could not be searched. `lfda-stream status` names them."
-        )
+        failed = count(len(gathered.failures), "frame")
+        say(f"warning: {failed} could not be searched. `lfda-stream status` names them.")
     for line in gathered.caveats.lines():
         say(f"warning: {line}")
-    if strangers := sorted(marks.keys() - {found.trail_id for found in gathered.trails}):
-        say(f"warning: no trail has the trail_id of {count(len(strangers), 'verdict')}, such as {strangers[0]}.")
+    if unmatched := sorted(marks.keys() - {found.trail_id for found in gathered.trails}):
+        say(f"warning: no trail has the trail_id of {count(len(unmatched), 'verdict')}, such as {unmatched[0]}.")
     if stale := sorted(set(output.glob("*.mask.fits")) - set(paths)):
         say(f"warning: {output} also holds {count(len(stale), 'older mask')}, such as {stale[0].name}.")
     left_out = f", leaving out {len(gathered.trails) - len(trails):,} marked false" if verdicts else ""
@@ -156,9 +155,9 @@ def masks(store: Path, output: Path, overwrite: bool, name: str | None, grow: in
 @options.store
 @click.option("-o", "--output", type=options.PATH, metavar="TABLE", help="Also write the table: .csv, .ecsv or .fits.")
 @click.option("--plot", type=options.PATH, metavar="FIGURE", help="[default: TABLE as .png, else completeness.png]")
-@click.option("--peak", "peaks", type=_Numbers(), help="In sigma of a pixel.  [default: eight, from 0.1 to 5]")
-@click.option("--width", "widths", type=_Numbers(), help="FWHM in px.  [default: 3.5]")
-@click.option("--length", "lengths", type=_Numbers(), help="In px; full is from edge to edge.  [default: full]")
+@click.option("--peak", "peaks", type=_NumberList(), help="In sigma of a pixel.  [default: eight, from 0.1 to 5]")
+@click.option("--width", "widths", type=_NumberList(), help="FWHM in px.  [default: 3.5]")
+@click.option("--length", "lengths", type=_NumberList(), help="In px; full is from edge to edge.  [default: full]")
 @click.option("--trials", type=click.IntRange(min=1), metavar="N", help="Trails of each sort.  [default: 20]")
 @click.option("--band", help="Take only frames of this band.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Picks the frames and the lines.  [default: 0]")
@@ -171,25 +170,22 @@ def masks(store: Path, output: Path, overwrite: bool, name: str | None, grow: in
 def completeness(
     store: Path, output: Path | None, plot: Path | None, config: Path | None, settings: tuple[str, ...], **chosen: Any
 ) -> None:
-    """Add trails to copies of the store's frames, and measure the share that is found.
+    """Add trails to copies of the store's frames, and measure the fraction that is found.
 
     The search has the parameters of the store's results, unless --config or --set change them.
     A LIST is numbers between commas, and each combination is tried.
     """
-    from lfda_stream.results.table_files import check_target, write_csv, write_table
+    from lfda_stream.results.table_files import write_csv, write_table
     from lfda_stream.review.completeness import COLUMNS, completeness_rows, measure_completeness
     from lfda_stream.review.frame_lookup import search_settings
     from lfda_stream.review.plots import check_figure_target, completeness_figure, save_figure
     from lfda_stream.store.root import Store
 
     plot = plot or (output.with_suffix(".png") if output else Path("completeness.png"))
-    overwrite = chosen.pop("overwrite")
-    if output:
-        check_target(output, regions=False, overwrite=overwrite)
+    check_table(output, chosen.pop("overwrite"), regions=False)
     check_figure_target(plot)
-    params = options.read_params(
-        config, settings, search_settings(Store.open(store), chosen["name"], chosen["method"]).params
-    )
+    search = search_settings(Store.open(store), chosen["name"], chosen["method"])
+    params = options.read_params(config, settings, search.params)
     with show_progress() as progress:
         given = {key: value for key, value in chosen.items() if value is not None}
         measured = measure_completeness(store, params=params, progress=progress, **given)

@@ -1,1 +1,1 @@
-"""Ways to look at results and to trust them: figures, the report, masks and completeness."""
+"""Ways to inspect results: a figure of one frame's search, a web report of the trails, and completeness."""

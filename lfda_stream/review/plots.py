@@ -15,7 +15,10 @@ from lfda_stream.core.errors import InputError
 
 
 def completeness_figure(completeness: xr.Dataset) -> Figure:
-    """The recovered share against brightness, with a curve for each width and length."""
+    """Return a plot of the fraction recovered against peak brightness, with a curve for each width and length.
+
+    `completeness` is what `measure_completeness` returns.
+    """
     figure = Figure(figsize=(7, 4.2), dpi=130, layout="constrained")
     axes, peaks = figure.subplots(), completeness.peak.values
     for fwhm_px, length_px in itertools.product(completeness.fwhm_px.values, completeness.length_px.values):
@@ -35,14 +38,14 @@ def completeness_figure(completeness: xr.Dataset) -> Figure:
 
 
 def check_figure_target(path: Path) -> None:
-    """Refuse a figure that could not be written, before any work is done for it."""
+    """Raise InputError if `path` is no name for a figure, and create its folder. Call it before the work begins."""
     if path.suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes() or path.is_dir():
         raise InputError(f"{path} is not a name for a figure. Give a file that ends in .png, .jpg, .pdf or .svg.")
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Write the format that the extension names."""
+    """Write a figure atomically, in the format that the extension of `path` names."""
     with atomic.replacing(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file's name may be in any script
         figure.savefig(scratch)

@@ -1,4 +1,7 @@
-"""From a store's results to a report."""
+"""Write the report: a web page that lists a store's trails, with pictures, on which the user can mark each one.
+
+This module chooses what to show. `report_page` writes the files.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,16 +21,16 @@ from lfda_stream.results.table_columns import Row, trail_row
 from lfda_stream.review import report_page
 from lfda_stream.store.shard import StoredFrame, read_shard
 
-MOST_LISTED = 100_000  # about 40 MB for the browser to read
+MAX_REPORT_ROWS = 100_000  # about 40 MB for the browser to read
 
 
 @dataclass(frozen=True)
 class Report:
-    """A written report: its page, what it left out, and the frames that could not be drawn."""
+    """The outcome of writing a report."""
 
-    path: Path
-    notes: list[str]
-    failures: list[Failure]
+    path: Path  # of index.html
+    notes: list[str]  # sentences on what the report leaves out
+    failures: list[Failure]  # of the frames that could not be drawn
 
 
 def write_report(
@@ -39,21 +42,25 @@ def write_report(
     jobs: int | None = None,
     progress: Progress = no_progress,
 ) -> Report:
-    """List the trails by falling S/N, less the first `skip`, and draw the pictures of the first `limit` in the list."""
+    """Write a report on the `gathered` results into `folder`.
+
+    It lists the trails by falling S/N, and then any rejected candidates. The first `skip` are left out. Of the rest,
+    the first `limit` get pictures, or all if `limit` is None.
+    """
     ranked = sorted(gathered.detections, key=lambda d: (bool(d.trail.rejected_by), -np.nan_to_num(d.trail.snr)))
-    listed = ranked[skip : skip + MOST_LISTED]
+    listed = ranked[skip : skip + MAX_REPORT_ROWS]
     drawn = listed[:limit]
     report_page.prepare_folder(folder)
-    undrawn = _draw(gathered, drawn, folder, count_jobs(jobs), progress)
+    undrawn = _draw_pictures(gathered, drawn, folder, count_jobs(jobs), progress)
     notes = list(_notes(gathered, skip, len(listed), len(drawn)))
-    excuses = [undrawn[d.frame_id].message if d.frame_id in undrawn else None for d in drawn]
-    excuses += ["This trail is beyond the report's limit on pictures."] * (len(listed) - len(drawn))
-    rows = [_row(found, excuse) for found, excuse in zip(listed, excuses, strict=True)]
+    reasons = [undrawn[d.frame_id].message if d.frame_id in undrawn else None for d in drawn]
+    reasons += ["This trail is beyond the report's limit on pictures."] * (len(listed) - len(drawn))
+    rows = [_row(found, reason) for found, reason in zip(listed, reasons, strict=True)]
     return Report(report_page.write_page(folder, _summary(gathered), rows, notes), notes, list(undrawn.values()))
 
 
 def distance_in_words(row: Row) -> str | None:
-    """The distance of a row of the table with its error, or its lower limit."""
+    """Return a table row's distance as text, such as ``100 ± 4 km`` or ``over 300 km``, or None if it has none."""
     if row["distance_km"] is not None:
         digits = int(row["distance_err_km"] < 3)
         return f"{row['distance_km']:,.{digits}f} ± {row['distance_err_km']:,.{digits}f} km"
@@ -61,11 +68,13 @@ def distance_in_words(row: Row) -> str | None:
 
 
 def _row(found: Detection, no_pictures: str | None) -> Row:
+    """Return a trail's row for the page. `no_pictures` is the reason why it has no pictures, or None if it has them."""
     row = trail_row(found)
     return row | {"distance": distance_in_words(row), "no_pictures": no_pictures and printable(no_pictures)}
 
 
 def _notes(gathered: Gathered, skip: int, listed: int, drawn: int) -> Iterator[str]:
+    """Yield sentences on what the report lacks, given how many trails were skipped, listed and drawn."""
     total = len(gathered.detections)
     if gathered.missing:
         yield f"The results are partial: {gathered.missing}."
@@ -82,6 +91,7 @@ def _notes(gathered: Gathered, skip: int, listed: int, drawn: int) -> Iterator[s
 
 
 def _summary(gathered: Gathered) -> report_page.Summary:
+    """Return the counts, parameters and failures for the top of the page."""
     results, status = gathered.results, read_status(gathered.results.store)
     failures = status.failures + gathered.failures
     counts = {
@@ -103,35 +113,41 @@ def _summary(gathered: Gathered) -> report_page.Summary:
 
 
 @dataclass(frozen=True)
-class _Drawing:
+class _DrawingTask:
+    """A worker's task: to write the pictures of one frame and its trails into the report's folder."""
+
     frame: StoredFrame
-    trails: list[tuple[int, Detection]]  # each with its row's number
+    trails: list[tuple[int, Detection]]  # each with the number of its row in the report
     params: EventParams
     folder: Path
 
     @property
     def path(self) -> str:
+        """The input file to name if the drawing fails."""
         return self.frame.info.path
 
 
-def _draw(
+def _draw_pictures(
     gathered: Gathered, trails: Sequence[Detection], folder: Path, jobs: int, progress: Progress
 ) -> dict[str, Failure]:
-    """Write the pictures, and return the failures by frame."""
+    """Write the pictures of `trails`, and return the failures by frame id."""
     failures: dict[str, Failure] = {}
     tick = ticker(progress, "Drawing", len({found.frame_id for found in trails}))
-    groups = ((drawings, drawings) for drawings in _drawings(gathered, trails, folder, failures))
-    for drawings, outcomes in run_groups(_draw_frame, groups, jobs):
-        for drawing, failure in zip(drawings, counted(outcomes, tick), strict=True):
+    groups = ((tasks, tasks) for tasks in _tasks_by_shard(gathered, trails, folder, failures))
+    for tasks, outcomes in run_groups(_draw_frame, groups, jobs):
+        for task, failure in zip(tasks, counted(outcomes, tick), strict=True):
             if failure:
-                failures[drawing.frame.frame_id] = failure
+                failures[task.frame.frame_id] = failure
     return failures
 
 
-def _drawings(
+def _tasks_by_shard(
     gathered: Gathered, trails: Sequence[Detection], folder: Path, failures: dict[str, Failure]
-) -> Iterator[list[_Drawing]]:
-    """The work of one shard at a time, so that few curves are in memory at once."""
+) -> Iterator[list[_DrawingTask]]:
+    """Yield the drawing tasks of one shard at a time, so that few trails' curves are in memory at once.
+
+    The frames of a shard that cannot be read are added to `failures`.
+    """
     numbers = {found.trail_id: number for number, found in enumerate(trails)}
     results = gathered.results
     for shard, in_shard in by_shard(trails).items():
@@ -142,16 +158,17 @@ def _drawings(
             failures |= {found.frame_id: Failure.from_error(found.info.path, error) for found in in_shard}
             continue
         yield [
-            _Drawing(frames[frame_id], [(numbers[d.trail_id], d) for d in in_frame], results.params.events, folder)
+            _DrawingTask(frames[frame_id], [(numbers[d.trail_id], d) for d in in_frame], results.params.events, folder)
             for frame_id, in_frame in in_frames.items()
         ]
 
 
-def _draw_frame(drawing: _Drawing) -> None:
-    trails = [(number, found.trail, _models(found, drawing.params)) for number, found in drawing.trails]
-    report_page.write_pictures(drawing.folder, drawing.frame.read_image(), drawing.frame.read_mask(), trails)
+def _draw_frame(task: _DrawingTask) -> None:
+    trails = [(number, found.trail, _profile_models(found, task.params)) for number, found in task.trails]
+    report_page.write_pictures(task.folder, task.frame.read_image(), task.frame.read_mask(), trails)
 
 
-def _models(found: Detection, params: EventParams) -> report_page.Models:
+def _profile_models(found: Detection, params: EventParams) -> report_page.Models:
+    """Return the fits to a trail's cross-section, with seeing alone and with defocus, if it could be fitted."""
     fit = fitted_curves(found.trail, found.info, found.seeing_px, params)
     return {"seeing": (fit.position, fit.seeing_alone), "defocus": (fit.position, fit.defocused)} if fit else {}

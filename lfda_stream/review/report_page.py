@@ -1,4 +1,7 @@
-"""The files of a report, written from plain values."""
+"""Write the files of a report: its page, its list of trails and their pictures. Nothing here reads a store.
+
+The data are written as JavaScript files, because a page that is opened from a disk may run those but not fetch JSON.
+"""
 
 import hashlib
 import json
@@ -19,28 +22,32 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.review import pictures
 from lfda_stream.search.trail import Curve, Trail
 
-PICTURES = "pictures"
+PICTURES = "pictures"  # the report's subfolder for them
 _OUR_PICTURES = re.compile(r"(frame|strip)-\d+\.jpg|trail-\d+\.js")
 MAX_FAILURES = 100  # listed for each cause
-POINT_SNR, MOST_POINTS = 5, 600  # a faint trail's curves are binned until each point says something
+POINT_SNR = 5  # a faint trail's light curve is binned until each point has about this S/N
+MAX_POINTS = 600  # in a light curve
 JPEG_QUALITY = 75  # a frame is mostly noise, which PNG cannot compress
 
-Models = Mapping[str, tuple[Vector, Vector]]  # "seeing" or "defocus": positions and values
+Models = Mapping[str, tuple[Vector, Vector]]  # fits to a cross-section, "seeing" and "defocus": positions and values
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """What the top of the page says about a search."""
 
-    store: str
-    name: str
-    params: str  # TOML
-    counts: Mapping[str, int]
+    store: str  # its absolute path
+    name: str  # of the set of results
+    params: str  # the method and parameters, as TOML
+    counts: Mapping[str, int]  # numbers of trails, events and frames, by their labels on the page
     failures: Mapping[str, Sequence[str]]  # messages by cause
 
 
 def prepare_folder(folder: Path) -> None:
-    """Make an empty report folder, or clear an earlier report's pictures. Any other folder is left alone."""
+    """Create a report's folder with its styles and scripts, and delete the page and pictures of an earlier report.
+
+    Raises InputError, and changes nothing, if the folder holds anything other than a report.
+    """
     templates = resources.files(__package__).joinpath("templates").iterdir()
     assets = {template.name: template.read_bytes() for template in templates if template.name.endswith((".css", ".js"))}
     if folder.exists() and not (folder.is_dir() and _is_report(folder, assets)):
@@ -60,7 +67,7 @@ def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]]
     columns = list(rows[0]) if rows else []
     # Marks belong to one search of one store, wherever its report is written.
     key = hashlib.sha256(ascii((summary.store, summary.name, summary.params)).encode()).hexdigest()[:10]
-    data = {"key": key, "columns": columns, "rows": [[_plain(row[name]) for name in columns] for row in rows]}
+    data = {"key": key, "columns": columns, "rows": [[_json_value(row[name]) for name in columns] for row in rows]}
     (folder / "trails.js").write_text(f"const REPORT = {_json(data)};\n")
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True)
     page = templates.get_template("index.html").render(summary=summary, notes=notes, max_failures=MAX_FAILURES)
@@ -69,26 +76,29 @@ def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]]
 
 
 def write_pictures(folder: Path, image: Image, mask: Mask, trails: Sequence[tuple[int, Trail, Models]]) -> None:
-    """Write one frame's picture, and the strip and curves of each of its numbered trails."""
-    levelled = pictures.level_sky(image, mask)
-    frame_file = _write_jpeg(folder, f"frame-{trails[0][0]}", pictures.frame_picture(levelled))
-    for number, trail, models in trails:
-        points = min(max(12, (trail.snr / POINT_SNR) ** 2), MOST_POINTS)
+    """Write a picture of one frame, and a straightened cutout and the curves of each of its trails.
+
+    Each of `trails` is the number of its row in the report, the trail, and the fits to its cross-section.
+    """
+    flat = pictures.subtract_sky(image, mask)
+    frame_file = _write_jpeg(folder, f"frame-{trails[0][0]}", pictures.frame_picture(flat))
+    for number, trail, fits in trails:
+        points = min(max(12, (trail.snr / POINT_SNR) ** 2), MAX_POINTS)
         data = {
             "frame": frame_file,
             "shape": image.shape,
-            "rails": pictures.rails(trail, image.shape),
-            "strip": _write_jpeg(folder, f"strip-{number}", pictures.strip_picture(levelled, trail)),
+            "guide_lines": pictures.guide_lines(trail, image.shape),
+            "strip": _write_jpeg(folder, f"strip-{number}", pictures.strip_picture(flat, trail)),
             "extent": pictures.strip_extent(trail),
-            "profile": _curve(trail.profile, 3 * points),
-            "light_curve": _curve(trail.light_curve, points),
-            "models": [{"name": name, "position": _short(x), "value": _short(y)} for name, (x, y) in models.items()],
+            "profile": _curve_data(trail.profile, 3 * points),
+            "light_curve": _curve_data(trail.light_curve, points),
+            "models": [{"name": name, "position": _rounded(x), "value": _rounded(y)} for name, (x, y) in fits.items()],
         }
         (folder / PICTURES / f"trail-{number}.js").write_text(f"showPictures({number}, {_json(data)});\n")
 
 
 def _is_report(folder: Path, assets: Mapping[str, bytes]) -> bool:
-    """Whether a folder holds a report, or no more than the beginning of one."""
+    """Return whether a folder is empty, holds a report, or holds only what an interrupted report began to write."""
     if all((folder / name).exists() for name in ("report.css", "marks.js")):
         return True
     shown = (path for path in folder.iterdir() if not path.name.startswith("."))
@@ -98,22 +108,26 @@ def _is_report(folder: Path, assets: Mapping[str, bytes]) -> bool:
 
 
 def _write_jpeg(folder: Path, stem: str, picture: Image8) -> str:
+    """Write a picture with y running upwards, and return the file's name."""
     _, encoded = cv2.imencode(".jpg", picture[::-1], [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
     (folder / PICTURES / f"{stem}.jpg").write_bytes(encoded.tobytes())
     return f"{stem}.jpg"
 
 
-def _curve(curve: Curve | None, most_points: float) -> dict[str, list[float]] | None:
+def _curve_data(curve: Curve | None, most_points: float) -> dict[str, list[float]] | None:
+    """Return a curve's positions, values and errors as lists, binned to about `most_points`."""
     if curve is None:
         return None
-    return {name: _short(values) for name, values in vars(pictures.binned(curve, most_points)).items()}
+    return {name: _rounded(values) for name, values in vars(pictures.binned(curve, most_points)).items()}
 
 
-def _short(values: Iterable[float]) -> list[float]:
+def _rounded(values: Iterable[float]) -> list[float]:
+    """Return the values rounded to five significant digits, which keeps the files small."""
     return [float(f"{value:.5g}") for value in values]
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
+    """Return a table's value for JSON: a float is rounded to 11 digits, and NaN or infinity becomes None."""
     if isinstance(value, float):
         return float(f"{value:.11g}") if math.isfinite(value) else None
     return value

@@ -1,4 +1,4 @@
-"""Why a frame gave what it gave: its search run again, and drawn."""
+"""The work of the show command: repeat one frame's search, and draw every stage of it."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -16,33 +16,31 @@ from lfda_stream.search.trail import Trail
 from lfda_stream.store.result_sets import Results
 
 
-class Shown(NamedTuple):
-    """A frame's figure, and its candidates or why it is not searched."""
+class ShownFrame(NamedTuple):
+    """The figure of one frame's search, with the candidates that it shows."""
 
     figure: Figure
-    candidates: list[Trail]
-    skipped: str = ""
+    candidates: list[Trail]  # accepted and rejected
+    skipped: str = ""  # why the frame is not searched, if it is not
 
 
-def show_frame(source: Path, query: str | None, params: Params, results: Results | None) -> Shown:
-    """Search and draw one frame of a FITS file or a store.
+def show_frame(source: Path, query: str | None, params: Params, results: Results | None) -> ShownFrame:
+    """Search the frame that `query` names in a FITS file or a store, and return its figure and candidates.
 
-    A trail that was found by following needs other frames, so it is taken from `results`.
+    A trail that was found by following one in another frame cannot be found from this frame alone, so such trails are
+    taken from the store's `results`.
     """
     identity, frame = load_frame(source, query, params)
     info = frame.info
     title = printable(f"{info.source}, {info.place_in_file}" if info.hdu or info.plane else info.source)
     scene = Scene(frame.image, frame.mask)
     if skipped := reason_to_skip(scene):
-        return Shown(skipped_figure(frame.image, frame.mask, f"{title} is not searched: {skipped}"), [], skipped)
+        return ShownFrame(skipped_figure(frame.image, frame.mask, f"{title} is not searched: {skipped}"), [], skipped)
     stages = stage_dataset(scene, params, nanomaggies=info.nanomaggies)
-    columns = {
-        str(name).removeprefix("candidate_"): array for name, array in stages.items() if "candidate" in array.dims
-    }
-    candidates = [
-        Trail(**{name: array.values[row].item() for name, array in columns.items()})
-        for row in range(stages.sizes["candidate"])
-    ]
+    names = [str(name) for name, array in stages.items() if "candidate" in array.dims]
+    rows = zip(*(stages[name].values.tolist() for name in names), strict=True)
+    fields = [name.removeprefix("candidate_") for name in names]
+    candidates = [Trail(**dict(zip(fields, row, strict=True))) for row in rows]
     if results and (step := results.step(find_frame(results.store, identity).shard, "follow")):
         candidates += [found.trail for found in step.detections() if found.frame_id == identity]
-    return Shown(stage_figure(stages, candidates, params, title), candidates)
+    return ShownFrame(stage_figure(stages, candidates, params, title), candidates)

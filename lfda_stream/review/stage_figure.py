@@ -1,4 +1,9 @@
-"""One figure of every stage of the search in one frame."""
+"""The figure of every stage of one frame's search, which the show command writes.
+
+It has five rows: the frame with its candidates, the shape pass, the faint pass, and the paper's bright and dim passes.
+In this module `stages` is a Dataset as `lfda_stream.stages` returns it, `flat` is the image with its sky subtracted,
+and `ranked` holds the trails by falling S/N and then the rejected candidates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,14 +22,14 @@ from lfda_stream.image.geometry import Segment
 from lfda_stream.review import pictures
 from lfda_stream.search.trail import Trail
 
-ACCEPTED, REJECTED, INK = "#38d6ff", "#ffab4d", "#1b2230"  # told apart with any colour vision
+ACCEPTED, REJECTED, INK = "#38d6ff", "#ffab4d", "#1b2230"  # distinct to colour-blind eyes too
 ACCEPTED_TEXT, REJECTED_TEXT = "#0a6f96", "#a35200"
 MASK_COLOURS = {
     "catalogue object": (CATALOG_OBJECT, (0.25, 0.55, 1.0)),
     "source in the image": (IMAGE_SOURCE, (0.2, 0.8, 0.45)),
     "invalid": (INVALID, (0.95, 0.25, 0.3)),
 }
-STEPS = {
+PAPER_STEP_TITLES = {
     "converted": "8 bits",
     "equalized": "equalised",
     "eroded": "eroded",
@@ -32,7 +37,7 @@ STEPS = {
     "edges": "Canny edges",
     "rectangle_image": "rectangles, line sets",
 }
-CHECKS = {
+PAPER_VERDICTS = {
     "": "a line is accepted",
     "no_rectangles": "no line, since no outline is long and thin enough (no_rectangles)",
     "theta_spread": "no line, since the strongest Hough lines of one image are not parallel (theta_spread)",
@@ -40,94 +45,89 @@ CHECKS = {
     "r_gap": "no line, since the two images' Hough lines lie too far apart (r_gap)",
 }
 SHAPE_KINDS = {"ridge": ("ridges", "#7dff8a"), "chain": ("flashes", "#ff5fa2"), "star": ("trailed stars", "#ffe14d")}
-MOST_LISTED = 12
-SMALL_SIDE = 512
+MAX_CANDIDATES_SHOWN = 12
+SMALL_SIDE = 512  # px of the pictures in the smaller panels
 
 
 def stage_figure(stages: xr.Dataset, candidates: Sequence[Trail], params: Params, title: str) -> Figure:
-    """Draw the output of `stage_dataset`, with the accepted and rejected `candidates`."""
+    """Return the figure of a frame's `stages`, with its accepted and rejected `candidates` marked and listed."""
     ranked = sorted(candidates, key=lambda trail: (bool(trail.rejected_by), -np.nan_to_num(trail.snr)))
     figure = Figure(figsize=(18, 19.5), dpi=130, layout="constrained")
     figure.suptitle(title, fontsize=16, weight="bold", parse_math=False)
     rows = figure.add_gridspec(5, height_ratios=[6.7, 4.2, 3.9, 2.3, 2.3])
     overview, shape, faint, bright, dim = (figure.add_subfigure(rows[row]) for row in range(5))
-    levelled = pictures.level_sky(stages.image.values, stages.mask.values)
-    _draw_overview(overview, levelled, ranked)
-    _draw_shape_pass(shape, stages, levelled, ranked, params)
-    _draw_faint_pass(faint, stages, levelled, ranked, params)
+    flat = pictures.subtract_sky(stages.image.values, stages.mask.values)
+    _draw_overview(overview, flat, ranked)
+    _draw_shape_pass(shape, stages, flat, ranked, params)
+    _draw_faint_pass(faint, stages, flat, ranked, params)
     _draw_paper_pass(bright, stages, "bright")
     _draw_paper_pass(dim, stages, "dim")
     return figure
 
 
 def skipped_figure(image: Image, mask: Mask, title: str) -> Figure:
-    """Draw a frame that has no stages: its pixels and its mask."""
+    """Return a figure of the pixels and the mask of a frame that the search skips, and that so has no stages."""
     figure = Figure(figsize=(12, 5.5), dpi=130, layout="constrained")
     figure.suptitle(title, fontsize=14, weight="bold", parse_math=False)
     pixels, masked = figure.subplots(1, 2)
-    levelled = pictures.level_sky(image, mask)
+    flat = pictures.subtract_sky(image, mask)
     finite = image[np.isfinite(image)]
     values = f"values from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "no finite value"
     size = f"{image.shape[1]} x {image.shape[0]} px"
-    draw_picture(pixels, pictures.frame_picture(levelled), image.shape, f"The frame: {size}, {values}")
-    _draw_mask(masked, levelled, mask)
+    draw_picture(pixels, pictures.frame_picture(flat), image.shape, f"The frame: {size}, {values}")
+    _draw_mask(masked, flat, mask)
     return figure
 
 
 def draw_picture(axes: Axes, picture: Image, shape: tuple[int, ...], title: str, **style: object) -> None:
-    """Show a picture of any size in the pixel coordinates of a frame of this shape."""
+    """Draw a picture of any size over the pixel coordinates of a frame of this shape. `style` goes to `imshow`."""
     extent = (-0.5, shape[1] - 0.5, -0.5, shape[0] - 0.5)
     axes.imshow(picture, origin="lower", extent=extent, **{"cmap": "gray", "vmin": 0, "vmax": 255} | style)  # type: ignore[arg-type]
     axes.set_autoscale_on(False)
     axes.set_title(title, fontsize=11, parse_math=False)
 
 
-def draw_rails(axes: Axes, trail: Trail, shape: tuple[int, ...]) -> None:
-    """Mark a candidate between two lines, which are dashed if it was rejected."""
+def draw_guide_lines(axes: Axes, trail: Trail, shape: tuple[int, ...]) -> None:
+    """Mark a candidate by a line on each side: blue for a trail, and dashed orange if it was rejected."""
     colour, dashes = (REJECTED, (0, (4, 4))) if trail.rejected_by else (ACCEPTED, "-")
-    for rail in pictures.rails(trail, shape):
-        axes.plot(rail[::2], rail[1::2], color=colour, linestyle=dashes, linewidth=0.9)
+    for guide in pictures.guide_lines(trail, shape):
+        axes.plot(guide[::2], guide[1::2], color=colour, linestyle=dashes, linewidth=0.9)
 
 
-def _draw_overview(part: SubFigure, levelled: Image, ranked: Sequence[Trail]) -> None:
+def _draw_overview(part: SubFigure, flat: Image, ranked: Sequence[Trail]) -> None:
+    """Draw the frame twice: with the candidates marked and numbered, and unmarked but smoothed to show lines."""
     marked, lines = part.subplots(1, 2)
-    shape = levelled.shape
-    draw_picture(marked, pictures.frame_picture(levelled), shape, "The frame: trails in blue, rejected lines in orange")
-    draw_picture(lines, pictures.line_picture(levelled), shape, "Smoothed along lines of every direction, unmarked")
+    shape = flat.shape
+    draw_picture(marked, pictures.frame_picture(flat), shape, "The frame: trails in blue, rejected lines in orange")
+    draw_picture(lines, pictures.line_picture(flat), shape, "Smoothed along lines of every direction, unmarked")
     for number, trail in enumerate(ranked, 1):
-        if number <= MOST_LISTED or not trail.rejected_by:
-            draw_rails(marked, trail, shape)
+        if number <= MAX_CANDIDATES_SHOWN or not trail.rejected_by:
+            draw_guide_lines(marked, trail, shape)
             _draw_number(marked, number, trail, shape)
 
 
 def _draw_number(axes: Axes, number: int, trail: Trail, shape: tuple[int, ...]) -> None:
-    middles = [(np.mean(rail[::2]), np.mean(rail[1::2])) for rail in pictures.rails(trail, shape)]
+    """Write a candidate's number beside its middle, on the side that faces the frame's centre."""
+    middles = [(np.mean(guide[::2]), np.mean(guide[1::2])) for guide in pictures.guide_lines(trail, shape)]
     near, far = sorted(middles, key=lambda point: math.dist(point, (shape[1] / 2, shape[0] / 2)))
     x, y = np.add(near, 0.4 * np.subtract(near, far))
     box = {"boxstyle": "round,pad=0.2", "color": REJECTED if trail.rejected_by else ACCEPTED}
     axes.text(x, y, str(number), ha="center", va="center", fontsize=9, color=INK, bbox=box, clip_on=True)
 
 
-def _draw_shape_pass(
-    part: SubFigure, stages: xr.Dataset, levelled: Image, ranked: Sequence[Trail], params: Params
-) -> None:
+def _draw_shape_pass(part: SubFigure, stages: xr.Dataset, flat: Image, ranked: Sequence[Trail], params: Params) -> None:
+    """Draw the crests of the image's ridges, the shapes that were proposed, and the list of all candidates."""
     crests, outlines, listing = part.subplots(1, 3)
-    bold = cv2.dilate(np.log1p(stages.shape_crests.values), np.ones((1 + max(levelled.shape) // 900,) * 2))
-    draw_picture(crests, bold, levelled.shape, "Shape pass: crests of ridges, at five scales", cmap="magma", vmax=3)
-    draw_picture(outlines, pictures.frame_picture(levelled, SMALL_SIDE) // 2, levelled.shape, "The shapes proposed")
+    bold = cv2.dilate(np.log1p(stages.shape_crests.values), np.ones((1 + max(flat.shape) // 900,) * 2))
+    draw_picture(crests, bold, flat.shape, "Shape pass: crests of ridges, at five scales", cmap="magma", vmax=3)
+    draw_picture(outlines, pictures.frame_picture(flat, SMALL_SIDE) // 2, flat.shape, "The shapes proposed")
+    shapes = np.column_stack([stages[f"shape_{name}"].values for name in ("x1", "y1", "x2", "y2", "bow_px")])
     for kind, (label, colour) in SHAPE_KINDS.items():
-        ends = (
-            stages[f"shape_{name}"].values[stages.shape_kind.values == kind]
-            for name in ("x1", "y1", "x2", "y2", "bow_px")
-        )
-        lines = [
-            Segment(complex(x1, y1), complex(x2, y2), bow).sampled(17)
-            for x1, y1, x2, y2, bow in zip(*ends, strict=True)
-        ]
+        of_kind = shapes[stages.shape_kind.values == kind]
+        lines = [Segment(complex(x1, y1), complex(x2, y2), bow).sampled(17) for x1, y1, x2, y2, bow in of_kind]
         if lines:
-            outlines.plot(np.real(lines).T, np.imag(lines).T, color=colour, linewidth=1)[0].set_label(
-                f"{label}: {len(lines)}"
-            )
+            drawn = outlines.plot(np.real(lines).T, np.imag(lines).T, color=colour, linewidth=1)
+            drawn[0].set_label(f"{label}: {len(lines)}")
     if stages.sizes["outline"]:
         outlines.legend(loc="lower left", fontsize=8)
     _list_candidates(listing, ranked, params.faint)
@@ -135,82 +135,79 @@ def _draw_shape_pass(
         axes.set(xticks=[], yticks=[])
 
 
-def _draw_faint_pass(
-    part: SubFigure, stages: xr.Dataset, levelled: Image, ranked: Sequence[Trail], params: Params
-) -> None:
+def _draw_faint_pass(part: SubFigure, stages: xr.Dataset, flat: Image, ranked: Sequence[Trail], params: Params) -> None:
+    """Draw the mask, the binned image that the faint pass searches, and its Radon transform."""
     mask, binned, radon = part.subplots(1, 3)
-    _draw_mask(mask, levelled, stages.mask.values)
+    _draw_mask(mask, flat, stages.mask.values)
     scores = stages.faint_4 if "faint_4" in stages else stages.faint_2
     binned.set_facecolor("#28405e")
-    draw_picture(binned, scores.values, levelled.shape, "Faint pass: binned, sources left out", vmin=-2, vmax=3)
+    draw_picture(binned, scores.values, flat.shape, "Faint pass: binned, sources left out", vmin=-2, vmax=3)
     _draw_radon(radon, stages, ranked, params.faint.min_snr)
     for axes in (mask, binned):
         axes.set(xticks=[], yticks=[])
 
 
-def _draw_mask(axes: Axes, levelled: Image, mask: Mask) -> None:
-    picture = np.repeat(pictures.frame_picture(levelled, SMALL_SIDE)[..., None] / 255, 3, axis=2)
+def _draw_mask(axes: Axes, flat: Image, mask: Mask) -> None:
+    """Draw the frame with each kind of masked pixel tinted, and a legend of the fraction that each covers."""
+    picture = np.repeat(pictures.frame_picture(flat, SMALL_SIDE)[..., None] / 255, 3, axis=2)
     keys = []
     for name, (bit, colour) in MASK_COLOURS.items():
-        share = pictures.shrink((mask & bit != 0).astype(np.float32), SMALL_SIDE)[..., None]
-        picture += 0.7 * share * (colour - picture)
-        if share.any():
-            keys.append(Patch(color=colour, label=f"{name}, {share.mean():.1%}"))
+        fraction = pictures.downsample((mask & bit != 0).astype(np.float32), SMALL_SIDE)[..., None]
+        picture += 0.7 * fraction * (colour - picture)
+        if fraction.any():
+            keys.append(Patch(color=colour, label=f"{name}, {fraction.mean():.1%}"))
     draw_picture(axes, picture.clip(0, 1), mask.shape, "Mask" if keys else "Mask: empty")
     if keys:
         axes.legend(handles=keys, loc="lower left", fontsize=8)
 
 
 def _draw_radon(axes: Axes, stages: xr.Dataset, ranked: Sequence[Trail], min_snr: float) -> None:
+    """Draw the S/N of lines across the whole frame by angle and distance, with a ring at each listed candidate."""
     space = stages.faint_radon
     shown = _draw_line_space(axes, space, vmin=1, vmax=max(1.3 * min_snr, min(float(space.max()), 2 * min_snr)))
     axes.set(xlabel="theta, degrees", ylabel="r, px")
     axes.set_title("Radon space: S/N of whole lines", fontsize=11)
     axes.figure.colorbar(shown, ax=axes, pad=0.01).ax.axhline(min_snr, color=ACCEPTED)
-    for trail in ranked[:MOST_LISTED]:
+    for trail in ranked[:MAX_CANDIDATES_SHOWN]:
         theta = (math.atan2(trail.y2 - trail.y1, trail.x2 - trail.x1) + math.pi / 2) % math.pi
         r = trail.x1 * math.cos(theta) + trail.y1 * math.sin(theta)
         _draw_ring(axes, r, theta, REJECTED if trail.rejected_by else ACCEPTED)
 
 
 def _list_candidates(axes: Axes, ranked: Sequence[Trail], params: FaintParams) -> None:
+    """Write a table of the first candidates, with their measurements and why any was rejected."""
     rows = [(f"{'':2} {'S/N':>6} {'FWHM':>5} {'length':>6}  {'pass':6} {'conf.':>5}  verdict", INK)]
-    for number, trail in enumerate(ranked[:MOST_LISTED], 1):
+    for number, trail in enumerate(ranked[:MAX_CANDIDATES_SHOWN], 1):
         numbers = f"{number:2} {trail.snr:6.1f} {trail.fwhm_px:5.1f} {trail.length_px:6.0f}  {trail.found_by:6}"
-        rows.append(
-            (
-                f"{numbers} {trail.confidence:5.2f}  {trail.rejected_by or 'trail'}",
-                REJECTED_TEXT if trail.rejected_by else ACCEPTED_TEXT,
-            )
-        )
-    if len(ranked) > MOST_LISTED:
-        rows.append((f"and {len(ranked) - MOST_LISTED} more: see `trails --all`", INK))
+        colour = REJECTED_TEXT if trail.rejected_by else ACCEPTED_TEXT
+        rows.append((f"{numbers} {trail.confidence:5.2f}  {trail.rejected_by or 'trail'}", colour))
+    if len(ranked) > MAX_CANDIDATES_SHOWN:
+        rows.append((f"and {len(ranked) - MAX_CANDIDATES_SHOWN} more: see `trails --all`", INK))
     if not ranked:
         rows = [("None: no line came near the threshold.", INK)]
     axes.set_axis_off()
-    axes.set_title(
-        f"Candidates (a trail needs S/N {params.min_snr:g}, confidence {params.min_confidence:g})",
-        fontsize=11,
-        loc="left",
-    )
+    title = f"Candidates (a trail needs S/N {params.min_snr:g}, confidence {params.min_confidence:g})"
+    axes.set_title(title, fontsize=11, loc="left")
     for line, (text, colour) in enumerate(rows):
-        axes.text(0, 0.98 - line / (MOST_LISTED + 2), text, va="top", family="monospace", fontsize=10, color=colour)
+        y = 0.98 - line / (MAX_CANDIDATES_SHOWN + 2)
+        axes.text(0, y, text, va="top", family="monospace", fontsize=10, color=colour)
 
 
 def _draw_paper_pass(part: SubFigure, stages: xr.Dataset, name: str) -> None:
+    """Draw each step of the paper's pass `name`, "bright" or "dim", and its two Hough transforms with their lines."""
     check = stages.attrs[f"{name}_rejected_by"]
     colour = REJECTED_TEXT if check else ACCEPTED_TEXT
-    part.suptitle(f"The paper's {name} pass: {CHECKS[check]}", x=0.005, ha="left", color=colour, weight="bold")
-    panels = part.subplot_mosaic([[*STEPS, "hough", "rectangle_hough"]])
-    for step, title in STEPS.items():
+    part.suptitle(f"The paper's {name} pass: {PAPER_VERDICTS[check]}", x=0.005, ha="left", color=colour, weight="bold")
+    panels = part.subplot_mosaic([[*PAPER_STEP_TITLES, "hough", "rectangle_hough"]])
+    for step, title in PAPER_STEP_TITLES.items():
         panels[step].set(xticks=[], yticks=[])
         if f"{name}_{step}" in stages:
             pixels = stages[f"{name}_{step}"].values
             draw_picture(panels[step], _thumbnail(pixels), pixels.shape, title)
-            _remark(panels[step], "" if pixels.any() else "nothing is left")
+            _write_in_centre(panels[step], "" if pixels.any() else "nothing is left")
         else:
             panels[step].set_axis_off()
-            _remark(panels[step], "no erosion\nin this pass")
+            _write_in_centre(panels[step], "no erosion\nin this pass")
     for prefix, of, colour in (("", "dilated", "#ff5fa2"), ("rectangle_", "rectangles", "#7dff8a")):
         hough, votes = panels[f"{prefix}hough"], stages[f"{name}_{prefix}hough"]
         _draw_line_space(hough, votes, vmin=0, vmax=max(float(votes.max()), 1))
@@ -218,23 +215,24 @@ def _draw_paper_pass(part: SubFigure, stages: xr.Dataset, name: str) -> None:
         hough.set_title(f"Hough of {of}", fontsize=11)
         for r, theta in stages[f"{name}_{prefix}lines"].dropna(f"{name}_line").values:
             _draw_ring(hough, r, theta, colour)
-            foot, ahead = r * np.array([math.cos(theta), math.sin(theta)]), [-math.sin(theta), math.cos(theta)]
-            x, y = (foot + np.outer([-1, 1], ahead) * math.hypot(*stages.image.shape)).T
+            nearest_to_origin = r * np.array([math.cos(theta), math.sin(theta)])
+            direction = [-math.sin(theta), math.cos(theta)]
+            x, y = (nearest_to_origin + np.outer([-1, 1], direction) * math.hypot(*stages.image.shape)).T
             panels["rectangle_image"].plot(x, y, color=colour, linewidth=0.6, linestyle=(0, (5, 5)))
 
 
-def _remark(axes: Axes, text: str) -> None:
+def _write_in_centre(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="grey")
 
 
 def _thumbnail(stage: Image) -> Image:
-    """Shrunk on a scale that keeps single lit pixels in sight."""
-    small = np.sqrt(np.sqrt(pictures.shrink(stage.astype(np.float32), SMALL_SIDE).clip(0)))
+    """Return a small copy of an 8-bit image, on a fourth-root scale that keeps single lit pixels visible."""
+    small = np.sqrt(np.sqrt(pictures.downsample(stage.astype(np.float32), SMALL_SIDE).clip(0)))
     return 255 * small / max(small.max(), 1)
 
 
 def _draw_line_space(axes: Axes, space: xr.DataArray, *, vmin: float, vmax: float) -> AxesImage:
-    """Values for each line, as (theta, r)."""
+    """Draw an array that has a value for each line (theta, r), with theta in degrees on the horizontal axis."""
     theta, r = (space[dim].values for dim in space.dims)
     extent = (math.degrees(theta[0]), math.degrees(theta[-1]), r[0], r[-1])
     axes.set_facecolor("black")

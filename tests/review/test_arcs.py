@@ -23,9 +23,9 @@ def test_the_table_has_the_bow_and_the_regions_follow_it(tmp_path):
     assert np.abs(SKY.trails[0].line.local(middles).imag).max() < 1
 
 
-def test_the_strip_is_straightened_and_the_rails_keep_their_distance():
+def test_the_strip_is_straightened_and_the_guide_lines_keep_their_distance():
     [trail] = find_trails(SKY)
     strip = pictures.strip_picture(SKY.image, trail)
     assert np.abs(strip[:, 50:-50].argmax(0) - len(strip) // 2).max() <= 2
-    for rail in pictures.rails(trail, SKY.shape):
-        assert np.ptp(SKY.trails[0].line.local(np.array(rail).view(complex)).imag) < 2
+    for guide in pictures.guide_lines(trail, SKY.shape):
+        assert np.ptp(SKY.trails[0].line.local(np.array(guide).view(complex)).imag) < 2

@@ -7,7 +7,7 @@ from lfda_stream.simulate import Sky
 
 
 def level(image):
-    return pictures.level_sky(image, np.zeros(image.shape, np.uint8))
+    return pictures.subtract_sky(image, np.zeros(image.shape, np.uint8))
 
 
 def as_found(truth, snr):
@@ -40,8 +40,8 @@ def test_a_strip_starts_at_the_first_end():
     assert middle[40:130].min() > 200 > middle[160:].max()
 
 
-def test_rails_leave_a_wide_trail_uncovered():
-    below, above = pictures.rails(Trail(0, 100, 299, 100, 40, 50, 1, "faint"), (300, 300))
+def test_guide_lines_leave_a_wide_trail_uncovered():
+    below, above = pictures.guide_lines(Trail(0, 100, 299, 100, 40, 50, 1, "faint"), (300, 300))
     assert below[1] == below[3] < 100 - 40
     assert above[1] == above[3] > 100 + 40
 

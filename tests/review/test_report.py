@@ -119,7 +119,7 @@ def test_columns_sort_both_ways(page, report):
 
 
 def test_limits_say_what_they_left_out(page, store, command, tmp_path, monkeypatch):
-    monkeypatch.setattr(report_module, "MOST_LISTED", 3)
+    monkeypatch.setattr(report_module, "MAX_REPORT_ROWS", 3)
     said = command("report", store, "-o", tmp_path, "--skip", 1, "--limit", 1).stderr
     page.goto((tmp_path / "index.html").as_uri())
     for words in ("left out the 1 trail of highest", "1 trail of lowest S/N", "left out for 3", "--skip 2"):

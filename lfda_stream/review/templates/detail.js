@@ -106,16 +106,16 @@ function showPlate(figure, file, viewBox) {
   return svg;
 }
 
-function showFrame({ frame, shape: [height, width], rails }) {
+function showFrame({ frame, shape: [height, width], guide_lines }) {
   const svg = showPlate("#frame", frame, `-0.5 ${0.5 - height} ${width} ${height}`);
   Object.assign(find("#frame .plate").style, { aspectRatio: width / height, maxWidth: `${(44 * width) / height}vh` });
-  for (const rail of rails) {
-    for (let i = 0; i + 3 < rail.length; i += 2) {
-      const [x1, y1, x2, y2] = rail.slice(i);
+  for (const guide of guide_lines) {
+    for (let i = 0; i + 3 < guide.length; i += 2) {
+      const [x1, y1, x2, y2] = guide.slice(i);
       draw(svg, "line", { x1, y1: -y1, x2, y2: -y2 });
     }
   }
-  for (const [x, y] of rails) draw(svg, "circle", { cx: x, cy: -y, r: Math.max(width, height) / 200 });
+  for (const [x, y] of guide_lines) draw(svg, "circle", { cx: x, cy: -y, r: Math.max(width, height) / 200 });
 }
 
 function showStrip({ strip, extent: [first, last] }, trail) {
