@@ -19,7 +19,7 @@ INFO = FrameInfo(source="", path="", height=700, width=900, pixel_scale=0.396, a
 
 
 def observe(rng, distance_km, snr):
-    """The classification of one trail; None if the search missed it."""
+    """Return the classification of one simulated trail, or None if the search missed it."""
     seeing_px, defocus_px = rng.uniform(2.8, 4.5), sdss_defocus_px(distance_km)
     start, end = (0, rng.uniform(50, 650)), (899, rng.uniform(50, 650))
     # The ratio is that of an ideal filter on an empty sky; the search reports less.
@@ -32,6 +32,7 @@ def observe(rng, distance_km, snr):
 
 
 def report(kind, truths, results):
+    """Print the kinds that were given, and how well the distances and lower limits agree with the true ones."""
     kinds = [result.kind if result else "missed" for result in results]
     print(f"{kind}s:", ", ".join(f"{name} {kinds.count(name)}" for name in sorted(set(kinds))))
     values = [
@@ -42,10 +43,10 @@ def report(kind, truths, results):
     truth, distance, error, limit = np.array(values).T
     if (resolved := distance > 0).any():
         miss = np.abs(distance - truth)[resolved]
-        shares = [np.mean(miss < sigmas * error[resolved]) for sigmas in (1, 2)]
+        fractions = [np.mean(miss < sigmas * error[resolved]) for sigmas in (1, 2)]
         relative = miss / truth[resolved]
         print(f"  {resolved.sum()} distances: median error {np.median(relative):.1%}, largest {relative.max():.1%};")
-        print(f"  within one stated error {shares[0]:.0%} (claimed 68%), within two {shares[1]:.0%} (95%)")
+        print(f"  within one stated error {fractions[0]:.0%} (claimed 68%), within two {fractions[1]:.0%} (95%)")
     if (limited := limit > 0).any():
         held = np.mean(truth[limited] > limit[limited])
         print(f"  {limited.sum()} lower limits: median {np.median(limit[limited]):.0f} km, true {held:.0%} (98%)")

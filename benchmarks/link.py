@@ -9,7 +9,7 @@ import numpy as np
 from lfda_stream.core import coordinates
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import EventParams
-from lfda_stream.events.arcs import Sighting
+from lfda_stream.events.detection import Detection
 from lfda_stream.events.link import link
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.wcs_cards import wcs_cards
@@ -21,7 +21,7 @@ SCALE_DEG = 0.396 / 3600
 
 
 def pieces(rng, ra, dec, mjd):
-    """One object's trails across a row of detectors that lies along its path."""
+    """Yield one object's trails across a row of detectors that lies along its path."""
     turn = rng.uniform(0, math.pi)
     cos, sin = SCALE_DEG * math.cos(turn), SCALE_DEG * math.sin(turn)
     cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": ra, "CRVAL2": dec, "CRPIX2": 1}
@@ -32,7 +32,7 @@ def pieces(rng, ra, dec, mjd):
         wcs = wcs_cards(header, (1, 2))
         info = FrameInfo(source="", path="", height=SIDE, width=SIDE, wcs=wcs, pixel_scale=0.396, **times)
         y1, y2 = rng.normal(1000, 0.3, 2)
-        yield Sighting(Trail(0, y1, SIDE - 1, y2, fwhm_px=4, snr=20, flux=1, found_by="faint"), info)
+        yield Detection.of(Trail(0, y1, SIDE - 1, y2, fwhm_px=4, snr=20, flux=1, found_by="faint"), info)
 
 
 def main():
@@ -45,12 +45,12 @@ def main():
         "one field, an object a minute": (*rng.uniform(10, 12, (2, events)), np.arange(events) / 1440),
     }
     for name, (ra, dec, days) in layouts.items():
-        sightings = [piece for where in zip(ra, dec, 55000 + days, strict=True) for piece in pieces(rng, *where)]
+        detections = [piece for where in zip(ra, dec, 55000 + days, strict=True) for piece in pieces(rng, *where)]
         start = time.process_time()
-        links = link(sightings, EventParams())
+        links = link(detections, EventParams())
         seconds = time.process_time() - start
-        right = np.mean(links.event == np.arange(len(sightings)) // PIECES * PIECES)
-        print(f"{name}: {len(sightings)} trails in {seconds:.1f} s; {right:.2%} in the right event")
+        right = np.mean(links.event == np.arange(len(detections)) // PIECES * PIECES)
+        print(f"{name}: {len(detections)} trails in {seconds:.1f} s; {right:.2%} in the right event")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
-"""Fit a trail's cross-section with the telescope's defocused pupil, blurred by the seeing.
+"""Fitting a trail's cross-section with the telescope's defocused pupil, blurred by the seeing.
 
-A point at distance d is imaged as the pupil itself, with the angular diameter aperture / d (Bektešević et al.,
-arXiv:1707.07223). The model is a product of transfer functions, which is smooth down to a diameter of zero.
+A point at distance d is imaged as the pupil itself: a ring of angular diameter aperture / d (Bektešević et al.,
+arXiv:1707.07223). A trail's cross-section is that ring summed along the motion, and convolved with the seeing and
+with the profile's bins. In Fourier space this is a product of three transfer functions, which is smooth down to a
+diameter of zero.
+
+The seeing is a sum of three Gaussians: a core, wings and a halo.
 """
 
 import math
@@ -12,96 +16,136 @@ import numpy as np
 from lfda_stream.core.arrays import Vector
 from lfda_stream.search.trail import Curve
 
-# The seeing is three Gaussians: a core, wings and a halo. The outer two's light, over the core's, is known roughly.
-_WIDTHS = np.array([1.0, 2.0, 5.0])
-_OUTER_LIGHT, _OUTER_LIGHT_ERROR = (0.15, 0.02), (0.2, 0.05)
-_RADII = np.linspace(2.5, 1, 60)
-_FREE = 7
+_SEEING_WIDTHS = np.array([1.0, 2.0, 5.0])  # of the core, the wings and the halo, over the core's
+_OUTER_FLUX, _OUTER_FLUX_ERROR = (0.15, 0.02), (0.2, 0.05)  # priors on the wings' and halo's flux, over the core's
+_HALF_MAXIMUM_RADII = np.linspace(2.5, 1, 60)  # where the seeing may fall to half its peak, in sigmas of the core
+_MAX_WAVENUMBER = 14  # radians for each FWHM of the seeing: a Gaussian passes 2e-8 of the signal there
+_MAX_WAVENUMBERS = 2000  # in the Fourier sum, which bounds its cost for a very wide profile
+_FREE_PARAMETERS = 7  # the five of `CrossSection._shape`, the brightness and the background
+_MAX_CHI2 = 1.5  # a reduced chi-square above this shows that the profile's errors are too small
 _MODEL_ERROR = 0.025  # of the seeing's FWHM squared: what very bright simulated trails with r^-3 wings scatter by
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The best model. Blur adds to the square of the pupil's diameter, so the error of that square is Gaussian."""
+    """The best model of a cross-section.
 
-    diameter_squared: float  # px²
-    error: float
-    chi2: float  # for each degree of freedom
-    values: Vector  # at the profile's positions
+    Blurs add in quadrature, so it is the square of the ring's diameter that has a Gaussian error.
+    """
+
+    diameter_squared: float  # of the ring, px²
+    error: float  # of `diameter_squared`, 1 sigma, px²
+    chi2: float  # reduced
+    values: Vector  # the model at the profile's positions, in image units
 
 
 class CrossSection:
-    """The models of one measured profile. `hole` is the central obstruction's diameter over the pupil's."""
+    """One measured profile, to which models can be fitted.
 
-    def __init__(self, profile: Curve, seeing_px: float, seeing_error: float, hole: float) -> None:
-        self.profile, self.seeing_px, self.seeing_error, self.hole = profile, seeing_px, seeing_error, hole
-        self.reach = float(np.abs(profile.position).max())
-        # The sum over frequencies repeats in space, so the step keeps the copies well outside the profile.
-        step = math.pi / (2 * self.reach + 4 * seeing_px)
-        self.k = (np.arange(min(math.ceil(14 / seeing_px / step), 2000)) + 0.5) * step
+    Parameters
+    ----------
+    profile : Curve
+        The brightness against the distance across the trail, in pixels.
+    seeing_px : float
+        The FWHM of the frame's stars.
+    seeing_error : float
+        The fraction by which the trail's seeing may differ from that, 1 sigma.
+    obstruction : float
+        The diameter of the central obstruction over that of the pupil.
+
+    Attributes
+    ----------
+    k, binning : array
+        The wavenumbers of the Fourier sum, in radians a pixel, and the bins' transfer function at each. Such a sum
+        repeats in space, so the step in `k` is chosen to keep the copies well outside the profile.
+    """
+
+    def __init__(self, profile: Curve, seeing_px: float, seeing_error: float, obstruction: float) -> None:
+        self.profile, self.seeing_px, self.seeing_error = profile, seeing_px, seeing_error
+        self.obstruction, self.half_width_px = obstruction, float(np.abs(profile.position).max())
+        step = math.pi / (2 * self.half_width_px + 4 * seeing_px)
+        self.k = (np.arange(min(math.ceil(_MAX_WAVENUMBER / seeing_px / step), _MAX_WAVENUMBERS)) + 0.5) * step
         self.binning = np.sinc(self.k * np.median(np.diff(profile.position)) / (2 * math.pi))
 
-    def seeing_alone(self) -> Fit:
-        """The best model of a point in focus."""
+    def fit_in_focus(self) -> Fit:
+        """Return the best model of a point in focus, which only the seeing blurs."""
         return self._fit(0.0, largest=1e-9)
 
-    def defocused(self) -> Fit:
-        """The best model with the pupil's diameter free."""
-        trials = np.geomspace(self.seeing_px / 2, 2 * self.reach, 24) ** 2
-        start = min(trials, key=lambda square: self._linear_fit(square)[1])
-        return self._fit(start, largest=9 * self.reach**2)
+    def fit_defocused(self) -> Fit:
+        """Return the best model with the ring's diameter free, up to 1.5 times the width of the profile.
 
-    def _shape(self, square: float, centre: float, seeing_ratio: float, wings: float, halo: float) -> Vector:
-        from scipy.special import j1
+        The fit starts from the best of 24 diameters, from half the seeing to the width of the profile.
+        """
+        squares = np.geomspace(self.seeing_px / 2, 2 * self.half_width_px, 24) ** 2
+        start = min(squares, key=lambda square: self._linear_fit(square, 0, 1, *_OUTER_FLUX)[1])
+        return self._fit(start, largest=9 * self.half_width_px**2)
 
-        def disc(share: float) -> Vector:
-            x = self.k * math.sqrt(square) * share / 2 + 1e-9
-            return share**2 * 2 * j1(x) / x
+    def _fit(self, start: float, largest: float) -> Fit:
+        """Fit the five parameters of `_shape` by least squares, from a first and up to a largest diameter², in px².
 
-        light = np.array([1, wings, halo])
-        peaks = light / _WIDTHS**2
-        star = np.exp(-((_RADII[:, None] / _WIDTHS) ** 2) / 2) @ peaks
-        sigmas = _WIDTHS * seeing_ratio * self.seeing_px / (2 * np.interp(peaks.sum() / 2, star, _RADII))
-        seeing = np.exp(-(np.outer(self.k, sigmas) ** 2) / 2) @ light
-        transfer = (disc(1) - disc(self.hole)) * seeing * self.binning
-        return np.cos(np.outer(self.profile.position - centre, self.k)) @ transfer
+        The seeing's three parameters have Gaussian priors, and bounds that keep it the shape of a star. If the model
+        misses by more than the profile's errors, those are scaled up to match and the fit is repeated once.
+        """
+        from scipy.optimize import least_squares
 
-    def _linear_fit(self, square: float, *nuisance: float) -> tuple[Vector, float]:
-        """The model with its best brightness and background, and its chi-square."""
-        shape = self._shape(square, *(nuisance or (0, 1, *_OUTER_LIGHT)))
+        def residuals(guess: Vector, error_scale: float) -> Vector:
+            of_data = (self._linear_fit(*guess)[0] - self.profile.value) / self.profile.error / error_scale
+            return np.append(of_data, (guess[2:] - [1, *_OUTER_FLUX]) / [self.seeing_error, *_OUTER_FLUX_ERROR])
+
+        bounds = [0, -self.half_width_px, 0.5, -0.1, -0.05], [largest, self.half_width_px, 2, 1.5, 0.5]
+        scales = [self.seeing_px**2, self.seeing_px, 1, 1, 1]
+        guess, error_scale = np.array([start, 0, 1, *_OUTER_FLUX]), 1.0
+        for _ in range(2):
+            best = least_squares(residuals, guess, bounds=bounds, x_scale=scales, args=(error_scale,), max_nfev=40)
+            guess = best.x
+            values, chi2 = self._linear_fit(*guess)
+            chi2 /= max(len(values) - _FREE_PARAMETERS, 1)
+            if chi2 < _MAX_CHI2:
+                break
+            error_scale = math.sqrt(chi2)
+        variance = np.linalg.pinv(best.jac.T @ best.jac, rcond=1e-14, hermitian=True)[0, 0]
+        error = math.sqrt(variance) if variance > 0 else math.inf
+        return Fit(float(guess[0]), self._with_systematic_error(guess[0], error), chi2, values)
+
+    def _linear_fit(self, *parameters: float) -> tuple[Vector, float]:
+        """Return the `_shape` of these parameters with its best brightness and background, and its chi-square."""
+        shape = self._shape(*parameters)
         basis = np.column_stack([shape, np.ones_like(shape)])
         weights = 1 / self.profile.error
         values = basis @ np.linalg.lstsq(basis * weights[:, None], self.profile.value * weights)[0]
         return values, float(np.sum(((values - self.profile.value) * weights) ** 2))
 
-    def _fit(self, start: float, largest: float) -> Fit:
-        from scipy.optimize import least_squares
+    def _shape(self, diameter_squared: float, centre: float, seeing_ratio: float, wings: float, halo: float) -> Vector:
+        """Return a model at the profile's positions, on an arbitrary scale.
 
-        def residuals(guess: Vector, excess: float) -> Vector:
-            misses = (self._linear_fit(*guess)[0] - self.profile.value) / self.profile.error / excess
-            return np.append(misses, (guess[2:] - [1, *_OUTER_LIGHT]) / [self.seeing_error, *_OUTER_LIGHT_ERROR])
+        The ring is a disc less its obstruction, and a disc of radius r has the transfer function 2 J1(kr) / (kr).
+        `centre` is in pixels. `wings` and `halo` are fluxes over the core's. The three Gaussians are scaled
+        together, so that a star would have `seeing_ratio` times the frame's FWHM.
+        """
+        from scipy.special import j1
 
-        bounds = [0, -self.reach, 0.5, -0.1, -0.05], [largest, self.reach, 2, 1.5, 0.5]
-        scales = [self.seeing_px**2, self.seeing_px, 1, 1, 1]
-        guess, excess = np.array([start, 0, 1, *_OUTER_LIGHT]), 1.0
-        # Where the model misses by more than the errors, they are too small: widen them, and fit again.
-        for _ in range(2):
-            best = least_squares(residuals, guess, bounds=bounds, x_scale=scales, args=(excess,), max_nfev=40)
-            guess = best.x
-            values, chi2 = self._linear_fit(*guess)
-            chi2 /= max(len(values) - _FREE, 1)
-            if chi2 < 1.5:
-                break
-            excess = math.sqrt(chi2)
-        variance = np.linalg.pinv(best.jac.T @ best.jac, rcond=1e-14, hermitian=True)[0, 0]
-        error = math.sqrt(variance) if variance > 0 else math.inf
-        return Fit(float(guess[0]), self._with_model_error(guess[0], error), chi2, values)
+        def disc(fraction: float) -> Vector:
+            kr = self.k * math.sqrt(diameter_squared) * fraction / 2 + 1e-9
+            return fraction**2 * 2 * j1(kr) / kr
 
-    def _with_model_error(self, square: float, error: float) -> float:
-        """However bright the trail, three Gaussians are not the true seeing.
+        fluxes = np.array([1, wings, halo])
+        peaks = fluxes / _SEEING_WIDTHS**2
+        star = np.exp(-((_HALF_MAXIMUM_RADII[:, None] / _SEEING_WIDTHS) ** 2) / 2) @ peaks
+        fwhm_in_core_sigmas = 2 * np.interp(peaks.sum() / 2, star, _HALF_MAXIMUM_RADII)
+        sigmas_px = _SEEING_WIDTHS * seeing_ratio * self.seeing_px / fwhm_in_core_sigmas
+        seeing = np.exp(-(np.outer(self.k, sigmas_px) ** 2) / 2) @ fluxes
+        transfer = (disc(1) - disc(self.obstruction)) * seeing * self.binning
+        return np.cos(np.outer(self.profile.position - centre, self.k)) @ transfer
 
-        Above all, a pupil smaller than the seeing only widens it, and is known no better than the seeing is.
+    def _with_systematic_error(self, diameter_squared: float, error: float) -> float:
+        """Return the error of the squared diameter, in px², with two floors that hold however bright the trail is.
+
+        First, three Gaussians are not the true seeing. Second, a ring that is smaller than the seeing only widens
+        the trail, and so is known no better than the seeing is. Across the trail, a ring of diameter D has the
+        variance D² (1 + obstruction²) / 16, and the seeing has FWHM² / (8 ln 2). The second floor is the D² that
+        adds as much variance as the seeing's error does. It fades as the ring outgrows the seeing.
         """
         seeing_squared = self.seeing_px**2
-        same_widening = 2 * self.seeing_error * seeing_squared / (8 * math.log(2)) * 16 / (1 + self.hole**2)
-        return max(math.hypot(error, _MODEL_ERROR * seeing_squared), same_widening * math.exp(-square / seeing_squared))
+        same_widening = 2 * self.seeing_error * seeing_squared / (8 * math.log(2)) * 16 / (1 + self.obstruction**2)
+        unresolved_error = same_widening * math.exp(-diameter_squared / seeing_squared)
+        return max(math.hypot(error, _MODEL_ERROR * seeing_squared), unresolved_error)

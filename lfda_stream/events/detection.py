@@ -1,124 +1,109 @@
-"""A trail together with its frame: one row of the table."""
+"""The record of a trail together with its frame, which becomes one row of the table."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 from lfda_stream.core.coordinates import pixel_to_sky
 from lfda_stream.core.frame import UNKNOWN, FrameInfo
 from lfda_stream.core.params import EventParams
-from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import Classification, classify
 from lfda_stream.instruments.known import camera_of
 from lfda_stream.search.trail import Trail
 
-# Which catalogued object drew a trail.
+_ARC_POINTS = 17  # along a bowed trail: the 16 chords between them miss it by 1/256 of its bow
 
 
 @dataclass(frozen=True, kw_only=True)
 class Identity:
-    """The table's columns of these names. Where several objects fit, it has only their `possible_ids`."""
+    """The catalogued object that drew a trail. If several objects fit, only `possible_ids` and `flags` are set."""
 
-    norad_id: int = UNKNOWN
-    satellite: str = ""
-    range_km: float = math.nan
-    miss_arcsec: float = math.nan
-    time_offset_s: float = math.nan
-    elements_age_days: float = math.nan
-    apparent_mag: float = math.nan
-    possible_ids: str = ""
+    norad_id: int = UNKNOWN  # its number in the catalogue
+    satellite: str = ""  # its name, if the elements give one
+    range_km: float = math.nan  # from the site
+    miss_arcsec: float = math.nan  # of its predicted path from the trail's middle
+    time_offset_s: float = math.nan  # when it is predicted at the trail's middle, after the trail's exposure began
+    elements_age_days: float = math.nan  # between the epoch of its elements and the exposure
+    apparent_mag: float = math.nan  # its magnitude, had it stood still
+    possible_ids: str = ""  # the numbers of the objects that fit, likeliest first, joined by "|"
     flags: tuple[str, ...] = ()  # "clock_doubt", "ambiguous"
 
     @property
     def is_named(self) -> bool:
-        """Whether it is one object."""
+        """Whether one object was singled out."""
         return self.norad_id != UNKNOWN
-
-
-_ARC_POINTS = 17  # chords between them miss the arc by 1/256 of its bow
 
 
 @dataclass(frozen=True, kw_only=True)
 class Detection:
-    """A candidate in a stored frame, accepted or rejected, with all that is known of it."""
+    """A trail or a rejected candidate, with its frame, its position on the sky and what is known of its object.
 
-    trail_id: str
+    The last three attributes depend on other frames, so they are set only when a store's results are gathered.
+    """
+
+    trail_id: str  # the frame's id and a label; see `to_detections`
     frame_id: str
-    shard: int
-    info: FrameInfo  # without its header
-    seeing_px: float
-    trail: Trail
-    sky_ends: tuple[float, ...]  # ra1, dec1, ra2, dec2
-    classification: Classification = field(default_factory=Classification)
-    camera: str = ""
-    event_id: str = ""  # this and the rest are known only once all shards are gathered
-    fixed: bool = False
-    identity: Identity = field(default_factory=Identity)
+    shard: int  # the number of the store's shard that holds the frame
+    info: FrameInfo  # the frame's WCS, times and other facts, without its header
+    seeing_px: float  # the FWHM of the frame's stars
+    trail: Trail  # what was measured in the pixels
+    sky_ends: tuple[float, ...]  # ra1, dec1, ra2, dec2 in ICRS degrees; NaN without a WCS
+    classification: Classification = field(default_factory=Classification)  # meteor or satellite
+    camera: str = ""  # the same for frames that one detector took
+    event_id: str = ""  # the `trail_id` of the first piece of its event
+    fixed: bool = False  # the same stretch of sky shows a line at another time, so nothing moved
+    identity: Identity = field(default_factory=Identity)  # which satellite
 
-    @property
-    def sighting(self) -> Sighting:
-        """What linking and following need."""
-        return Sighting(self.trail, self.info, self.sky_ends)
+    @classmethod
+    def of(cls, trail: Trail, info: FrameInfo) -> Self:
+        """Place a trail on the sky through its frame's WCS. The result has no ids and is not classified."""
+        ra, dec = pixel_to_sky(info.wcs, [trail.x1, trail.x2], [trail.y1, trail.y2])
+        ends = float(ra[0]), float(dec[0]), float(ra[1]), float(dec[1])
+        return cls(trail_id="", frame_id="", shard=UNKNOWN, info=info, seeing_px=math.nan, trail=trail, sky_ends=ends)
 
     @property
     def course(self) -> list[tuple[float, float, float, float]]:
-        """The x, y, RA and Dec of its ends, and of points between them if it is bowed."""
-        trail = self.trail
+        """The (x, y, RA, Dec) of the points that draw it: its ends, and more between them if it is bowed."""
+        trail, (ra1, dec1, ra2, dec2) = self.trail, self.sky_ends
         if not trail.bow_px:
-            return [
-                (trail.x1, trail.y1, self.sky_ends[0], self.sky_ends[1]),
-                (trail.x2, trail.y2, self.sky_ends[2], self.sky_ends[3]),
-            ]
+            return [(trail.x1, trail.y1, ra1, dec1), (trail.x2, trail.y2, ra2, dec2)]
         x, y = trail.points(_ARC_POINTS)
         return list(zip(x, y, *pixel_to_sky(self.info.wcs, x, y), strict=True))
 
     @property
     def flags(self) -> tuple[str, ...]:
-        """Those of its measurement, of its classification, of its name and of its event."""
+        """All the flags of its row: those of the trail, the classification and the identity, and ``fixed``."""
         flags = self.trail.flags + self.classification.flags + self.identity.flags
         return (*flags, "fixed") if self.fixed else flags
 
     @property
     def order(self) -> tuple[object, ...]:
-        """Its place in the table, which does not depend on the shards."""
+        """The key by which the table is sorted. It does not depend on how the frames are divided into shards."""
         info = self.info
         place = (info.run, info.camcol, info.field, info.source, info.hdu, info.plane)
-        return *place, self.frame_id, len(self.trail_id), self.trail_id
+        return *place, self.frame_id, len(self.trail_id), self.trail_id  # by length first, so that 10 follows 9
 
 
 def to_detections(
     candidates: Sequence[Trail], frame_id: str, shard: int, info: FrameInfo, seeing_px: float, params: EventParams
 ) -> list[Detection]:
-    """Name a frame's candidates, place them on the sky, and classify the accepted ones."""
+    """Give ids to a frame's candidates, place them on the sky, and classify those that were accepted.
+
+    An id ends in ``_1``, ``_2`` and so on for the search's trails, ``_f1`` for one found by following, and ``_r1`` or
+    ``_fr1`` for a rejected candidate. A rejected candidate loses its profile and light curve.
+    """
     camera, info = camera_of(info), replace(info, header="")
-    return [
-        Detection(
-            trail_id=f"{frame_id}_{label}",
-            frame_id=frame_id,
-            shard=shard,
-            info=info,
-            camera=camera,
-            seeing_px=float(seeing_px),
-            trail=replace(trail, profile=None, light_curve=None) if trail.rejected_by else trail,
-            sky_ends=_sky_ends(trail, info),
-            classification=Classification() if trail.rejected_by else classify(trail, info, seeing_px, params),
-        )
-        for label, trail in zip(_labels(candidates), candidates, strict=True)
-    ]
-
-
-def _labels(candidates: Sequence[Trail]) -> Iterable[str]:
-    """1, 2 for trails; f1 for one found by following; r1 and fr1 for rejected ones."""
-    seen: Counter[str] = Counter()
+    counts: Counter[str] = Counter()
+    detections = []
     for trail in candidates:
-        prefix = "f" if trail.found_by == "follow" else ""
+        prefix = ("f" if trail.found_by == "follow" else "") + ("r" if trail.rejected_by else "")
+        counts[prefix] += 1
+        found = replace(Detection.of(trail, info), frame_id=frame_id, shard=shard, camera=camera)
         if trail.rejected_by:
-            prefix += "r"
-        seen[prefix] += 1
-        yield f"{prefix}{seen[prefix]}"
-
-
-def _sky_ends(trail: Trail, info: FrameInfo) -> tuple[float, ...]:
-    ra, dec = pixel_to_sky(info.wcs, [trail.x1, trail.x2], [trail.y1, trail.y2])
-    return float(ra[0]), float(dec[0]), float(ra[1]), float(dec[1])
+            found = replace(found, trail=replace(trail, profile=None, light_curve=None))
+        else:
+            found = replace(found, classification=classify(trail, info, seeing_px, params))
+        detections.append(replace(found, trail_id=f"{frame_id}_{prefix}{counts[prefix]}", seeing_px=float(seeing_px)))
+    return detections

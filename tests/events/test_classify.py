@@ -6,8 +6,8 @@ import pytest
 
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import EventParams, Params
-from lfda_stream.events.arcs import Sighting
 from lfda_stream.events.classify import blink_period, classify, fitted_curves
+from lfda_stream.events.detection import Detection
 from lfda_stream.events.link import link
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.search.image_search import search_image
@@ -105,13 +105,13 @@ def test_through_the_search():
 
 
 def test_the_real_trails(real_data):
-    sightings, results = [], []
+    detections, results = [], []
     for name in ("u-001035-6-0017", "z-001035-6-0017", "z-005405-6-0099", "g-003918-3-0213"):
         [frame] = read_frames(real_data / "sdss" / f"frame-{name}.fits.bz2")
         findings = search_image(frame.image, frame.mask, Params(), nanomaggies=True)
         [trail] = findings.trails
-        sightings.append(Sighting(trail, frame.info))
+        detections.append(Detection.of(trail, frame.info))
         results.append(classify(trail, frame.info, findings.seeing_px, PARAMS))
-    assert link(sightings, PARAMS).event.tolist() == [0, 0, 2, 3]
+    assert link(detections, PARAMS).event.tolist() == [0, 0, 2, 3]
     assert [result.kind for result in results[:3]] == ["satellite", "satellite", "meteor"]
     assert results[0].blink_period_px == pytest.approx(results[1].blink_period_px, rel=0.02)

@@ -12,14 +12,14 @@ from lfda_stream.instruments.sdss import SdssName
 from lfda_stream.search.classification.context import Context
 from lfda_stream.search.image_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky
-from tests.events.sightings import frame_info, shifted, sighting, sightings_of
+from tests.events.detections import detection, frame_info, pieces_of, shifted
 
 PARAMS, START, BESIDE = EventParams(), Place("r", 3, 20), Place("r", 4, 20)
-LEAD = sighting(START, (0, 700), (2047, 700))
+LEAD = detection(START, (0, 700), (2047, 700))
 
 
 def pieces_and_lead(angle, speed):
-    pieces = sightings_of(Run().with_object(START, at=(1000, 700), angle_deg=angle, peak=1, speed_deg_s=speed))
+    pieces = pieces_of(Run().with_object(START, at=(1000, 700), angle_deg=angle, peak=1, speed_deg_s=speed))
     return pieces, next(piece for piece in pieces if piece.info.source == str(START))
 
 
@@ -27,11 +27,12 @@ def pieces_and_lead(angle, speed):
 def test_the_true_trail_lies_within_the_slack(angle, speed):
     pieces, lead = pieces_and_lead(angle, speed)
     leads, followed = PathPredictor([lead], PARAMS), 0
-    for trail, info, _ in pieces:
-        for path in leads.paths_through(info):
+    for piece in pieces:
+        trail = piece.trail
+        for path in leads.paths_through(piece.info):
             one, other = complex(trail.x1, trail.y1), complex(trail.x2, trail.y2)
-            for end in (path.start, path.end):
-                assert abs(((complex(*end) - one) / (other - one)).imag) * trail.length_px < path.slack_px
+            for end in (path.line.start, path.line.end):
+                assert abs(((end - one) / (other - one)).imag) * trail.length_px < path.slack_px
             followed += 1
     assert followed > 1
 
@@ -46,22 +47,22 @@ def test_no_path_off_the_line_or_at_the_wrong_time():
 
 
 def test_an_exposure_of_unknown_length_is_followed():
-    lead = LEAD._replace(info=replace(LEAD.info, mjd_end=np.nan))
+    lead = replace(LEAD, info=replace(LEAD.info, mjd_end=np.nan))
     assert len(PathPredictor([lead], PARAMS).paths_through(replace(frame_info(BESIDE), mjd_end=np.nan))) == 1
 
 
 def test_each_object_is_followed_once_and_only_where_it_is_missing():
-    same, parallel = sighting(Place("r", 2, 20), (0, 700), (2047, 700)), sighting(START, (0, 740), (2047, 740))
+    same, parallel = detection(Place("r", 2, 20), (0, 700), (2047, 700)), detection(START, (0, 740), (2047, 740))
     leads = PathPredictor([same, LEAD, parallel], PARAMS)
     assert [path.lead for path in leads.paths_through(frame_info(BESIDE))] in ([LEAD, parallel], [parallel, LEAD])
-    known = [sighting(BESIDE, (0, 700), (2047, 700)).trail]
+    known = [detection(BESIDE, (0, 700), (2047, 700)).trail]
     assert [path.lead for path in leads.paths_through(frame_info(BESIDE), known)] == [parallel]
 
 
 def test_a_measured_line_must_continue_its_lead():
     info = frame_info(BESIDE)
     [path] = PathPredictor([LEAD], PARAMS).paths_through(info)
-    straight, askew = (sighting(BESIDE, (0, 700 + off), (2047, 700 - off)).trail for off in (0.5, 9))
+    straight, askew = (detection(BESIDE, (0, 700 + off), (2047, 700 - off)).trail for off in (0.5, 9))
     assert is_new_piece(straight, path, info, [], PARAMS)
     assert not is_new_piece(askew, path, info, [], PARAMS)
     assert not is_new_piece(straight, path, info, [straight], PARAMS)
@@ -75,7 +76,7 @@ def test_the_threshold_keeps_the_false_rate():
 def test_the_frames_that_were_never_ingested_are_listed(angle, speed):
     pieces, lead = pieces_and_lead(angle, speed)
     names = sdss_frames_crossed(lead, PARAMS)
-    assert {SdssName(1, info.camcol, info.field, info.band) for _, info, _ in pieces} <= set(names)
+    assert {SdssName(1, piece.info.camcol, piece.info.field, piece.info.band) for piece in pieces} <= set(names)
     assert len(names) < 120
     for name in names:
         info = frame_info(Place(name.band, name.camcol, name.field))

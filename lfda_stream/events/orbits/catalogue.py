@@ -1,8 +1,8 @@
-"""All the elements that a user gives, and for any moment each object's nearest set."""
+"""The catalogue of all the elements that a user gives: reading it, propagating it, and the errors of its positions."""
 
 import array
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Final, NamedTuple
@@ -15,27 +15,50 @@ from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.errors import Failure, InputError, printable
 from lfda_stream.core.frame import SECONDS_PER_DAY
 from lfda_stream.core.wording import count
-from lfda_stream.events.orbits.elements import CAUSE, Elements, propagator, records_in
+from lfda_stream.events.orbits.elements import BAD_ELEMENTS, JD_OF_MJD_0, Elements, propagator, records_in
 
-MAX_AGE_DAYS: Final = 30.0
-_JD_OF_MJD_0 = 2400000.5
-_MOST_NAMED = 20  # bad records of one file
+MAX_AGE_DAYS: Final = 30.0  # elements whose epoch is farther from a frame are not used for it
+_MAX_REPORTED = 20  # bad records of one file that get a message each; the rest are counted
 _DAYS_PER_OBJECT = 200_000  # more than any MJD, so that one number sorts by object and then by epoch
+
+ORBIT_KINDS: Final = ("low", "Starlink", "medium", "geostationary")
+_LOW_PERIOD_MIN, _HIGH_PERIOD_MIN = 225, 1200  # minutes: the periods between which an orbit is a medium one
+_MAX_ECCENTRICITY = 0.25  # more eccentric orbits were not measured, and get the errors of the geostationary ones
+_ERRORS_KM = np.array(
+    [
+        [[[0.03, 0.10], [0.07, 0.29]], [[0.27, 2.5], [1.9, 20]]],
+        [[[0.14, 0.50], [0.38, 1.1]], [[7.6, 81], [30, 877]]],
+        [[[0.02, 0.07], [0.05, 0.16]], [[0.15, 0.71], [0.43, 1.3]]],
+        [[[0.5, 10], [1.8, 22]], [[0.72, 12], [3.8, 41]]],
+    ]
+)
+"""The errors of real elements against later ones.
+
+The axes are [kind of orbit][across or along the track][after 1 or 3 days][median or 95th percentile].
+"""
+_SIGMAS_AT_95 = 1.645  # where a Gaussian has its 95th percentile
+_MIN_AGE_DAYS = 0.7  # elements are no better at their own epoch than at this age
+_MIXTURE_OFFSETS = np.array([-1.2, 0.0, 1.0, 2.0, 3.0])  # of five Gaussians' log widths, in units of `Errors.spread`
+MIXTURE_WEIGHTS: Final = np.array([0.27, 0.42, 0.24, 0.06, 0.01])  # about a Gaussian's area around each offset
+_SIGMA_PER_MEDIAN = 1.3  # the width of the Gaussian at offset 0, over the median error
 
 
 @dataclass
 class Reading:
-    """What came of reading some files."""
+    """The sets of elements that have been read from some files, and what could not be read."""
 
     numbers: "array.array[float]" = field(default_factory=lambda: array.array("d"))  # those of `Elements`, set by set
-    names: list[str] = field(default_factory=list)
-    failures: list[Failure] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)  # files in a folder that hold no elements
+    names: list[str] = field(default_factory=list)  # the object's name for each set; empty if it has none
+    failures: list[Failure] = field(default_factory=list)  # bad files and bad records
+    passed_over: list[str] = field(default_factory=list)  # the files in a folder that were skipped as not elements
 
     def add(self, paths: Iterable[Path]) -> None:
-        """Read files, and the files in folders."""
+        """Read these files, and all but the hidden files under these folders.
+
+        A file without elements is a failure if it was named, and is skipped if it only lies in a folder.
+        """
         for given in paths:
-            for path in _files_in(given) if given.is_dir() else [given]:
+            for path in sorted(filter(Path.is_file, given.rglob("[!.]*"))) if given.is_dir() else [given]:
                 try:
                     self._add_file(path)
                 except InputError as error:
@@ -45,133 +68,124 @@ class Reading:
                         self.failures.append(Failure.from_error(str(path), error))
 
     def _add_file(self, path: Path) -> None:
+        """Add a file's good records, and a failure for each bad one. Raise an InputError if it has neither."""
         good = bad = 0
         for record in records_in(path):
             try:
-                self.numbers.extend(record.read())
+                self.numbers.extend(record.parse())
                 self.names.append(sys.intern(printable(record.name[:80])))
                 good += 1
             except ValueError as error:
                 bad += 1
-                if bad <= _MOST_NAMED:
+                if bad <= _MAX_REPORTED:
                     named = f" ({record.name[:40]})" if record.name else ""
                     self._fail(path, f"{path}, {record.place}{named} was left out: {error}. Fetch it again.")
-        if bad > _MOST_NAMED:
-            self._fail(path, f"{path} has {count(bad - _MOST_NAMED, 'more bad record')}, which were left out too.")
+        if bad > _MAX_REPORTED:
+            self._fail(path, f"{path} has {count(bad - _MAX_REPORTED, 'more bad record')}, which were left out too.")
         if not good + bad:
             remedy = "Give two- or three-line elements, or OMM as CSV, JSON or XML."
             raise InputError(f"{path} holds no orbital elements. {remedy}", "no elements")
 
     def _fail(self, path: Path, message: str) -> None:
-        self.failures.append(Failure(str(path), CAUSE, message))
-
-
-def _files_in(folder: Path) -> Iterator[Path]:
-    return (path for path in sorted(folder.rglob("[!.]*")) if path.is_file())
+        self.failures.append(Failure(str(path), BAD_ELEMENTS, message))
 
 
 class Catalogue:
-    """Sets of elements, as rows that are sorted by object and epoch. Positions are TEME, in km and km/s."""
+    """Sets of elements, as the rows of a table that is sorted by object and then by epoch.
+
+    It is made from the `numbers` and `names` of a `Reading`. An object has a row for each of its epochs. Positions
+    and velocities are geocentric TEME, in km and km/s, and MJDs are in UTC.
+
+    Attributes
+    ----------
+    norad_id, epoch_mjd, eccentricity, motion : array
+        Those columns of the table, as in `Elements`.
+    objects : int
+        The number of different objects.
+    """
 
     def __init__(self, numbers: Floats, names: list[str]) -> None:
         table = np.reshape(numbers, (-1, len(Elements._fields)))
-        order = np.lexsort((table[:, 1], table[:, 0]))
-        self.table = table[order]
+        ids, epochs = table[:, 0], table[:, 1]
+        self._names = {int(ids[row]): names[row] for row in np.argsort(epochs, kind="stable") if names[row]}
+        self.table = table[np.lexsort((epochs, ids))]
         self.norad_id, self.epoch_mjd = self.table[:, 0].astype(int), self.table[:, 1]
         self.eccentricity, self.motion = self.table[:, 3], self.table[:, 7]
-        _, self._firsts, objects = np.unique(self.norad_id, return_index=True, return_inverse=True)
-        self._keys = objects * _DAYS_PER_OBJECT + self.epoch_mjd
-        by_epoch = np.argsort(table[:, 1], kind="stable")
-        self.names = {int(table[row, 0]): names[row] for row in by_epoch if names[row]}  # the latest of each
+        _, self._first_rows, object_of_row = np.unique(self.norad_id, return_index=True, return_inverse=True)
+        self.objects = len(self._first_rows)
+        self._sort_keys = object_of_row * _DAYS_PER_OBJECT + self.epoch_mjd
         self._propagators: dict[int, Satrec] = {}
-        self._current: tuple[Vector, SatrecArray] | None = None
+        self._batch: tuple[Vector, SatrecArray] | None = None  # the rows that `all_states` last used, ready for SGP4
 
-    @property
-    def objects(self) -> int:
-        """How many there are."""
-        return len(self._firsts)
+    def name_of(self, row: int) -> str:
+        """Return the latest name that any set of elements gives to a row's object; empty if none does."""
+        return self._names.get(int(self.norad_id[row]), "")
 
     def rows_at(self, mjd: float) -> Vector:
-        """Each object's set of the nearest epoch, unless that is too far away."""
-        lasts = np.append(self._firsts[1:], len(self.table)) - 1
-        after = np.searchsorted(self._keys, np.arange(self.objects) * _DAYS_PER_OBJECT + mjd)
-        pair = np.clip([after - 1, after], self._firsts, lasts)
-        ages = np.abs(self.epoch_mjd[pair] - mjd)
-        return np.where(ages[0] <= ages[1], *pair)[ages.min(0) <= MAX_AGE_DAYS]
+        """Return each object's row whose epoch is nearest to `mjd`, unless that is over `MAX_AGE_DAYS` away."""
+        last_rows = np.append(self._first_rows[1:], len(self.table)) - 1
+        after = np.searchsorted(self._sort_keys, np.arange(self.objects) * _DAYS_PER_OBJECT + mjd)
+        either_side = np.clip([after - 1, after], self._first_rows, last_rows)
+        ages = np.abs(self.epoch_mjd[either_side] - mjd)
+        return np.where(ages[0] <= ages[1], *either_side)[ages.min(0) <= MAX_AGE_DAYS]
 
     def all_states(self, mjd: float) -> tuple[Vector, Floats, Floats]:
-        """The rows of `rows_at` that SGP4 can propagate to a moment, with their positions and velocities."""
+        """Return the rows of `rows_at` that SGP4 can propagate to a moment, and their positions and velocities."""
         rows = self.rows_at(mjd)
         if not rows.size:
             return rows, np.empty((0, 3)), np.empty((0, 3))
-        if self._current is None or not np.array_equal(rows, self._current[0]):
+        if self._batch is None or not np.array_equal(rows, self._batch[0]):
             self._propagators = {row: self._propagator(row) for row in rows.tolist()}
-            self._current = rows, SatrecArray(list(self._propagators.values()))
-        faults, positions, velocities = self._current[1].sgp4(np.array([_JD_OF_MJD_0]), np.array([mjd]))
-        sound = faults[:, 0] == 0
-        return rows[sound], positions[sound, 0], velocities[sound, 0]
+            self._batch = rows, SatrecArray(list(self._propagators.values()))
+        error_codes, positions, velocities = self._batch[1].sgp4(np.array([JD_OF_MJD_0]), np.array([mjd]))
+        valid = error_codes[:, 0] == 0
+        return rows[valid], positions[valid, 0], velocities[valid, 0]
 
     def states(self, rows: Vector, mjd: float, seconds: Floats) -> tuple[Floats, Floats]:
-        """The position and velocity of each row, at its own time after `mjd`; NaN where SGP4 fails."""
-        day, states = _JD_OF_MJD_0 + mjd // 1, np.full((len(rows), 2, 3), np.nan)
-        for place, (row, part) in enumerate(
-            zip(rows.tolist(), (mjd % 1 + seconds / SECONDS_PER_DAY).tolist(), strict=True)
-        ):
-            fault, *state = self._propagator(row).sgp4(day, part)
-            if not fault:
-                states[place] = state
+        """Return the position and velocity of each row, at its own `seconds` after `mjd`; NaN where SGP4 fails."""
+        day, fractions = JD_OF_MJD_0 + mjd // 1, mjd % 1 + seconds / SECONDS_PER_DAY
+        states = np.full((len(rows), 2, 3), np.nan)
+        for index, (row, fraction) in enumerate(zip(rows.tolist(), fractions.tolist(), strict=True)):
+            error_code, *state = self._propagator(row).sgp4(day, fraction)
+            if not error_code:
+                states[index] = state
         return states[:, 0], states[:, 1]
 
     def _propagator(self, row: int) -> Satrec:
         return self._propagators.get(row) or propagator(self.table[row].tolist())
 
 
-# How far an object may be from where its elements put it, by the kind of its orbit and their age.
-
-KINDS: Final = ("low", "Starlink", "medium", "geostationary")
-# Of real elements against later ones, km, by kind: [across or along the track][after 1 or 3 days][median or 95%].
-ERRORS_KM: Final = np.array(
-    [
-        [[[0.03, 0.10], [0.07, 0.29]], [[0.27, 2.5], [1.9, 20]]],
-        [[[0.14, 0.50], [0.38, 1.1]], [[7.6, 81], [30, 877]]],
-        [[[0.02, 0.07], [0.05, 0.16]], [[0.15, 0.71], [0.43, 1.3]]],
-        [[[0.5, 10], [1.8, 22]], [[0.72, 12], [3.8, 41]]],
-    ]
-)
-_FRESHEST_DAYS = 0.7  # elements are no better at their own epoch
-_LOW_PERIOD_MIN, _HIGH_PERIOD_MIN = 225, 1200
-_ECCENTRIC = 0.25  # such orbits were not measured, and get the errors of the geostationary ones
-# The errors have long tails, so they are a mixture of Gaussians, whose widths are spread log-normally.
-_SPREAD = np.array([-1.2, 0.0, 1.0, 2.0, 3.0])
-SHARES: Final = np.array([0.27, 0.42, 0.24, 0.06, 0.01])
-
-
 class Errors(NamedTuple):
-    """For each row, in km."""
+    """How far some objects may be from their predicted positions, in one direction.
 
-    median: Floats
-    spread: Floats  # the standard deviation of its logarithm
+    Such errors have long tails. They are modelled as a mixture of Gaussians whose widths are spread log-normally.
+    """
+
+    median: Floats  # of each object's absolute error, km
+    spread: Floats  # the standard deviation of that error's natural logarithm
 
     @property
     def sigmas(self) -> Floats:
-        """The widths of the Gaussians that `SHARES` mixes, as (row, share)."""
-        return self.median[:, None] * 1.3 * np.exp(self.spread[:, None] * _SPREAD)
+        """The widths in km of the Gaussians that `MIXTURE_WEIGHTS` mixes, with a row for each object."""
+        return self.median[:, None] * _SIGMA_PER_MEDIAN * np.exp(self.spread[:, None] * _MIXTURE_OFFSETS)
 
 
-def kinds_of(catalogue: Catalogue, rows: Vector) -> Vector:
-    """Each row's place in `KINDS`."""
+def orbit_kinds(catalogue: Catalogue, rows: Vector) -> Vector:
+    """Return each row's index in `ORBIT_KINDS`. Starlinks are known by name, and have far larger errors."""
     period_min = 2 * np.pi / catalogue.motion[rows]
-    starlink = [
-        catalogue.names.get(number, "").upper().startswith("STARLINK") for number in catalogue.norad_id[rows].tolist()
-    ]
-    high = (period_min > _HIGH_PERIOD_MIN) | (catalogue.eccentricity[rows] > _ECCENTRIC)
-    return np.select([np.array(starlink, bool), high, period_min < _LOW_PERIOD_MIN], [1, 3, 0], 2)
+    starlink = np.array([catalogue.name_of(row).upper().startswith("STARLINK") for row in rows], bool)
+    high = (period_min > _HIGH_PERIOD_MIN) | (catalogue.eccentricity[rows] > _MAX_ECCENTRICITY)
+    return np.select([starlink, high, period_min < _LOW_PERIOD_MIN], [1, 3, 0], 2)
 
 
-def errors_of(catalogue: Catalogue, rows: Vector, mjd: float) -> tuple[Errors, Errors]:
-    """Across the track and along it. Each grows as the power of the age that its two measurements give."""
-    table = np.log(ERRORS_KM[kinds_of(catalogue, rows)])
-    ageing = np.log(np.maximum(np.abs(mjd - catalogue.epoch_mjd[rows]), _FRESHEST_DAYS))[:, None] / np.log(3)
-    medians = np.exp(table[:, :, 0, 0] + ageing * (table[:, :, 1, 0] - table[:, :, 0, 0]))
-    spreads = (table[..., 1] - table[..., 0]).mean(-1) / 1.645
+def position_errors(catalogue: Catalogue, rows: Vector, mjd: float) -> tuple[Errors, Errors]:
+    """Return the errors of these rows' positions at a moment: across the track, and along it.
+
+    The median is the power law of the elements' age that runs through the measurements at 1 and 3 days. The spread
+    follows from the ratio of the 95th percentile to the median, averaged over those two ages.
+    """
+    logs = np.log(_ERRORS_KM[orbit_kinds(catalogue, rows)])
+    log3_age = np.log(np.maximum(np.abs(mjd - catalogue.epoch_mjd[rows]), _MIN_AGE_DAYS))[:, None] / np.log(3)
+    medians = np.exp(logs[:, :, 0, 0] + log3_age * (logs[:, :, 1, 0] - logs[:, :, 0, 0]))
+    spreads = (logs[..., 1] - logs[..., 0]).mean(-1) / _SIGMAS_AT_95
     return Errors(medians[:, 0], spreads[:, 0]), Errors(medians[:, 1], spreads[:, 1])

@@ -1,4 +1,9 @@
-"""Files of orbital elements, as CelesTrak and Space-Track give them. Each is known by its content."""
+"""Reading files of orbital elements, as CelesTrak and Space-Track give them.
+
+There are two formats: two-line elements (TLE), and orbit mean-elements messages (OMM) as CSV, JSON or XML. A file's
+format is recognised by its content. `records_in` splits a file into records, and raises an InputError if the whole
+file is bad. Parsing a bad record raises a ValueError, so that the other records can still be used.
+"""
 
 import csv
 import datetime
@@ -11,7 +16,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 from xml.etree import ElementTree
 
 from sgp4.api import WGS72, Satrec
@@ -19,64 +24,72 @@ from sgp4.api import WGS72, Satrec
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.text import decode, unreadable
 
-# One set of mean elements, from two lines or from the fields of an OMM. What is wrong with one is a ValueError.
-
+BAD_ELEMENTS: Final = "bad elements"  # the `cause` of a failure
+JD_OF_MJD_0: Final = 2400000.5
 _MJD_0 = datetime.datetime(1858, 11, 17, tzinfo=datetime.UTC)
-_MJD_OF_SGP4_0 = 33281.0
-_PER_MINUTE = 2 * math.pi / 1440  # radians, for one turn a day
-_ID = r"[ \dA-HJ-NP-Z][ \d]{3}\d"
+_MJD_OF_SGP4_0 = 33281.0  # SGP4 counts epochs in days from 31 December 1949
+_REV_PER_DAY = 2 * math.pi / 1440  # one revolution a day, in radians a minute
+_MAX_MOTION = 20 * _REV_PER_DAY  # an orbit that grazes the Earth makes about 17 revolutions a day
+_MAX_BYTES = 300_000_000  # of a file's text, all of which is held in memory
+
+_TLE_START = re.compile(r"[12] [ \dA-Z][ \d]{3}\d.{20}")  # enough to tell a line of elements, even damaged, from a name
+_ID = r"[ \dA-HJ-NP-Z][ \d]{3}\d"  # a catalogue number, which may begin with a letter (Alpha-5)
 _DEGREES = r"[ \d]{3}\.\d{4}"
-_LINES = (
-    re.compile(
-        rf"1 {_ID}. .{{8}} \d\d[ \d]{{3}}\.\d{{8}} [ +\-0]\.\d{{8}}( [ +-][ \d]{{5}}[ +-]\d){{2}}( .{{0,7}})?", re.ASCII
-    ),
-    re.compile(
-        rf"2 {_ID} {_DEGREES} {_DEGREES} [ \d]{{7}} {_DEGREES} {_DEGREES} [ \d]{{2}}\.\d{{8}}.{{0,6}}", re.ASCII
-    ),
+_TLE_FORMS = (
+    rf"1 {_ID}. .{{8}} \d\d[ \d]{{3}}\.\d{{8}} [ +\-0]\.\d{{8}}( [ +-][ \d]{{5}}[ +-]\d){{2}}( .{{0,7}})?",
+    rf"2 {_ID} {_DEGREES} {_DEGREES} [ \d]{{7}} {_DEGREES} {_DEGREES} [ \d]{{2}}\.\d{{8}}.{{0,6}}",
 )
-_CHECK_WORTH = bytes(code - 48 if 48 <= code <= 57 else code == ord("-") for code in range(256))
+_CHECKSUM_VALUES = bytes(code - 48 if 48 <= code <= 57 else code == ord("-") for code in range(256))
+"""What each byte adds to a line's checksum: a digit its value, a minus sign 1, and anything else 0."""
 
 
 class Elements(NamedTuple):
-    """In the order and the units in which SGP4 takes them: radians and minutes."""
+    """One set of mean elements, in the order and the units in which SGP4 takes them."""
 
-    norad_id: int
-    epoch_mjd: float
-    bstar: float
+    norad_id: int  # the object's number in the catalogue
+    epoch_mjd: float  # UTC
+    bstar: float  # the drag term, in 1 / Earth radii
     eccentricity: float
-    pericentre: float
-    inclination: float
-    anomaly: float
-    motion: float
-    node: float
+    pericentre: float  # the argument of perigee, radians
+    inclination: float  # radians
+    anomaly: float  # the mean anomaly, radians
+    motion: float  # the mean motion, radians a minute
+    node: float  # the right ascension of the ascending node, radians
 
 
 def propagator(elements: Any) -> Satrec:
-    """From `Elements`, or a row of their numbers."""
+    """Return the SGP4 propagator of some `Elements`, or of a sequence of their numbers."""
     _, epoch_mjd, bstar, *orbit = elements
     satellite = Satrec()
     satellite.sgp4init(WGS72, "i", 0, epoch_mjd - _MJD_OF_SGP4_0, bstar, 0.0, 0.0, *orbit)
     return satellite
 
 
-def from_lines(first: str, second: str) -> Elements:
-    """Two-line elements. The library would read any damage as some other orbit, so the columns are checked here."""
-    for number, (line, form) in enumerate(zip((first, second), _LINES, strict=True), 1):
-        if not (form.fullmatch(line[:69]) and line[:69].isascii()):  # the library counts columns in bytes
+def parse_tle(first: str, second: str) -> Elements:
+    """Return the elements in the two lines of a TLE, or raise a ValueError that says what is wrong with them.
+
+    The sgp4 library would read a damaged line as some other orbit, so the columns are checked here. A line has 69 of
+    them. The last is its checksum, which may be missing.
+    """
+    for number, (line, form) in enumerate(zip((first, second), _TLE_FORMS, strict=True), 1):
+        if not (re.fullmatch(form, line[:69], re.ASCII) and line[:69].isascii()):  # the library counts in bytes
             raise ValueError(f"its line {number} does not have the columns of two-line elements")
-        if line[68:69].isdigit() and sum(line[:68].encode().translate(_CHECK_WORTH)) % 10 != int(line[68]):
+        if line[68:69].isdigit() and sum(line[:68].encode().translate(_CHECKSUM_VALUES)) % 10 != int(line[68]):
             raise ValueError(f"its line {number} fails its checksum")
     if first[2:7] != second[2:7]:
         raise ValueError("its two lines are of different objects")
-    _check_theory(first[62:63])
+    _check_ephemeris_type(first[62:63])
     read = Satrec.twoline2rv(first[:69].ljust(69, "0"), second[:69].ljust(69, "0"))
-    epoch_mjd = read.jdsatepoch - 2400000.5 + read.jdsatepochF
+    epoch_mjd = read.jdsatepoch - JD_OF_MJD_0 + read.jdsatepochF
     orbit = read.ecco, read.argpo, read.inclo, read.mo, read.no_kozai, read.nodeo
     return _checked(Elements(read.satnum, epoch_mjd, read.bstar, *orbit))
 
 
-def from_fields(fields: Mapping[str, Any]) -> Elements:
-    """An orbit mean-elements message, whose values may be numbers or text."""
+def parse_omm(fields: Mapping[str, Any]) -> Elements:
+    """Return the elements in the fields of an OMM, or raise a ValueError that says what is wrong with them.
+
+    The keys are in capitals. A value may be a number or text, also with a spreadsheet's decimal comma or minus sign.
+    """
 
     def number(name: str) -> float:
         try:
@@ -84,60 +97,58 @@ def from_fields(fields: Mapping[str, Any]) -> Elements:
         except (KeyError, ValueError):
             raise ValueError(f"its {name} is missing, or no number") from None
 
-    _check_theory(str(fields.get("EPHEMERIS_TYPE", "")).strip())
-    if not (number("NORAD_CAT_ID").is_integer() and 0 <= number("NORAD_CAT_ID") < 1e9):
+    _check_ephemeris_type(str(fields.get("EPHEMERIS_TYPE", "")).strip())
+    if not ((norad_id := number("NORAD_CAT_ID")).is_integer() and 0 <= norad_id < 1e9):
         raise ValueError("its NORAD_CAT_ID is no catalogue number")
-    angles = ("ARG_OF_PERICENTER", "INCLINATION", "MEAN_ANOMALY")
-    orbit = (
-        number("ECCENTRICITY"),
-        *(math.radians(number(name)) for name in angles),
-        number("MEAN_MOTION") * _PER_MINUTE,
-    )
-    head = int(number("NORAD_CAT_ID")), _epoch_mjd(str(fields.get("EPOCH", ""))), number("BSTAR")
+    angles = (math.radians(number(name)) for name in ("ARG_OF_PERICENTER", "INCLINATION", "MEAN_ANOMALY"))
+    orbit = number("ECCENTRICITY"), *angles, number("MEAN_MOTION") * _REV_PER_DAY
+    head = int(norad_id), _epoch_mjd(str(fields.get("EPOCH", ""))), number("BSTAR")
     return _checked(Elements(*head, *orbit, math.radians(number("RA_OF_ASC_NODE"))))  # type: ignore[call-arg]
 
 
 def _epoch_mjd(text: str) -> float:
-    """A spreadsheet may drop the seconds, and a minute is 450 km."""
+    """Return the MJD of an ISO date and time, which is in UTC unless it says otherwise.
+
+    It must have its seconds. A spreadsheet may drop them, and a low satellite moves 450 km in a minute.
+    """
     if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d", text.strip()):
         raise ValueError(f"its EPOCH, {text[:40]!r}, is not of the form 2021-08-01T21:46:46.439")
     epoch = datetime.datetime.fromisoformat(text.strip())
     return (epoch.replace(tzinfo=epoch.tzinfo or datetime.UTC) - _MJD_0) / datetime.timedelta(days=1)
 
 
-def _check_theory(ephemeris_type: str) -> None:
+def _check_ephemeris_type(ephemeris_type: str) -> None:
+    """Raise a ValueError for the types of elements that look like SGP4's, but would give wrong positions with it."""
     if ephemeris_type in ("4", "6"):
         raise ValueError("its elements are for another theory than SGP4")
 
 
 def _checked(elements: Elements) -> Elements:
+    """Return the elements if they can be an orbit about the Earth, and else raise a ValueError."""
     if not all(map(math.isfinite, elements)):
         raise ValueError("one of its numbers is not finite")
-    if not (
-        0 <= elements.eccentricity < 1
-        and 0 < elements.motion < 20 * _PER_MINUTE
-        and 0 <= elements.inclination <= math.pi
-    ):
+    is_orbit = 0 <= elements.eccentricity < 1 and 0 < elements.motion < _MAX_MOTION
+    if not (is_orbit and 0 <= elements.inclination <= math.pi):
         raise ValueError("it is no orbit about the Earth")
     return elements
 
 
-CAUSE = "bad elements"
-MAX_BYTES = 300_000_000
-_LINE = re.compile(r"[12] [ \dA-Z][ \d]{3}\d.{20}")
-
-
 class Record(NamedTuple):
-    """One object's entry, not yet read."""
+    """One entry of a file of elements, which has not been parsed yet."""
 
-    place: str  # in its file
-    name: str
-    read: Callable[[], Elements]
+    place: str  # where it is in its file, such as "line 4", for messages
+    name: str  # the object's; empty if the file gives none
+    parse: Callable[[], Elements]  # raises a ValueError if the entry is bad
 
 
 def records_in(path: Path) -> Iterator[Record]:
-    """No record at all if the file is of some other kind."""
-    text = decode(_unpacked(path), str(path)).replace("\xa0", " ")
+    """Yield the records of a file of elements in any format. A text file of some other kind yields none."""
+    try:
+        text = decode(_decompressed_bytes(path), str(path)).replace("\xa0", " ")
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise _damaged(path, error) from error
+    except OSError as error:
+        raise unreadable(path, error) from error
     start = text.lstrip()[:20]
     try:
         if start.startswith("<"):
@@ -147,67 +158,75 @@ def records_in(path: Path) -> Iterator[Record]:
         elif header := re.search(r"^.*\bNORAD_CAT_ID\b.*$", text[:5000], re.MULTILINE | re.IGNORECASE):
             yield from _csv_records(text[header.start() :], text.count("\n", 0, header.start()))
         else:
-            yield from _line_records(text)
+            yield from _tle_records(text)
     except (ValueError, RecursionError, csv.Error, ElementTree.ParseError) as error:
-        raise InputError(f"{path} is cut short or damaged ({error}). Fetch it again.", CAUSE) from error
+        raise _damaged(path, error) from error
 
 
-def _unpacked(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = (gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(MAX_BYTES + 1)  # noqa: SIM115
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is cut short or damaged ({error}). Fetch it again.", CAUSE) from error
-    except OSError as error:
-        raise unreadable(path, error) from error
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} holds over 300 MB of text. Split it, by date say, and give the folder.", CAUSE)
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path} is cut short or damaged ({error}). Fetch it again.", BAD_ELEMENTS)
+
+
+def _decompressed_bytes(path: Path) -> bytes:
+    """Return the content of a plain or gzipped file, or raise an InputError if it is too large."""
+    with path.open("rb") as file:
+        content = (gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(_MAX_BYTES + 1)  # noqa: SIM115
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{path} holds over 300 MB of text. Split it, by date say, and give the folder.", BAD_ELEMENTS)
     return content
 
 
-def _line_records(text: str) -> Iterator[Record]:
+def _tle_records(text: str) -> Iterator[Record]:
+    """Yield the records of two-line elements, each of which may follow a line with its name.
+
+    A first or second line without its partner is a record too, so that it is reported as bad. A word is appended to
+    the text to flush out a first line at its very end.
+    """
     name, first, first_number = "", "", 0
     for number, line in enumerate(map(str.strip, io.StringIO(text + "\nend")), 1):
         if not line or line.startswith("#"):
             continue
-        is_elements = bool(_LINE.match(line))
+        is_elements = bool(_TLE_START.match(line))
         is_second = line.startswith("2 ") and (is_elements or bool(first))
         if first or is_second:
             second = line if is_second else ""
-            yield Record(f"line {first_number if first else number}", name, partial(from_lines, first, second))
+            yield Record(f"line {first_number if first else number}", name, partial(parse_tle, first, second))
             name = first = ""
         if is_elements and not is_second:
             first, first_number = line, number
         elif not is_second:
-            name = line.removeprefix("0 ")
+            name = line.removeprefix("0 ")  # Space-Track numbers the name's line too
 
 
-def _message(place: str, fields: Any) -> Record:
+def _omm_record(place: str, fields: Any) -> Record:
+    """Return the record of one OMM. Anything but a dict of fields becomes a record that fails to parse."""
     named = {str(key).strip().upper(): value for key, value in fields.items()} if isinstance(fields, dict) else {}
-    return Record(place, str(named.get("OBJECT_NAME") or "").strip(), partial(from_fields, named))
+    return Record(place, str(named.get("OBJECT_NAME") or "").strip(), partial(parse_omm, named))
 
 
 def _csv_records(text: str, lines_before: int) -> Iterator[Record]:
-    rows = csv.DictReader(
-        io.StringIO(text), delimiter=max(",;\t|", key=text.partition("\n")[0].count), skipinitialspace=True
-    )
+    """Yield a record for each row of a table that starts with its header, whose commonest delimiter is used."""
+    delimiter = max(",;\t|", key=text.partition("\n")[0].count)
+    rows = csv.DictReader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for row in rows:
         if any(row.values()):
-            yield _message(f"line {lines_before + rows.line_num}", row)
+            yield _omm_record(f"line {lines_before + rows.line_num}", row)
 
 
 def _json_records(text: str) -> Iterator[Record]:
+    """Yield the records of a JSON list of OMMs, or of a single one."""
     document = json.loads(text)
     for number, fields in enumerate(document if isinstance(document, list) else [document], 1):
-        yield _message(f"record {number}", fields)
+        yield _omm_record(f"record {number}", fields)
 
 
 def _xml_records(text: str) -> Iterator[Record]:
+    """Yield a record for each ``segment``, in any namespace. Entities are refused, as they can expand without end."""
     if "<!ENTITY" in text:
         raise ValueError("no OMM defines entities")
     number = 0
     for _, element in ElementTree.iterparse(io.StringIO(text.lstrip())):
         if element.tag.rpartition("}")[2] == "segment":
             number += 1
-            yield _message(f"record {number}", {part.tag.rpartition("}")[2]: part.text for part in element.iter()})
+            yield _omm_record(f"record {number}", {part.tag.rpartition("}")[2]: part.text for part in element.iter()})
             element.clear()

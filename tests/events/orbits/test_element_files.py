@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sgp4.exporter import export_tle
 
 from lfda_stream.events.orbits.catalogue import Catalogue, Reading
-from lfda_stream.events.orbits.elements import Elements, from_lines, propagator
+from lfda_stream.events.orbits.elements import Elements, parse_tle, propagator
 from lfda_stream.simulate.satellites import omm_fields
 
 ORBIT = Elements(271234, 60000.25, 1.5e-4, 0.001234, 1.0, 0.9, 2.0, 0.0654, 3.0)
@@ -51,11 +51,11 @@ def written(folder, text, name="elements"):
     return folder / name
 
 
-@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_elements(tmp_path, form, packed):
+def test_every_form_gives_the_same_elements(tmp_path, form, compressed):
     path = written(tmp_path, FORMS[form])
-    if packed:
+    if compressed:
         path.write_bytes(gzip.compress(path.read_bytes()))
     reading = read(path)
     assert (reading.names, reading.failures) == (["TEST 1"], [])
@@ -94,10 +94,10 @@ def test_no_damage_to_two_lines_gives_another_orbit(place, mark):
     both = FIRST + SECOND
     both = both[:place] + mark + both[place + 1 :]
     try:
-        elements = from_lines(both[:69], both[69:])
+        elements = parse_tle(both[:69], both[69:])
     except ValueError:
         return
-    assert elements == from_lines(FIRST, SECOND)
+    assert elements == parse_tle(FIRST, SECOND)
 
 
 def test_a_folder_with_other_and_damaged_files(tmp_path):
