@@ -1,4 +1,4 @@
-"""Masking sources and lines in a scene, so that they hide nothing fainter."""
+"""Masking the sources of an image, and taking lines out of a scene so that they hide nothing fainter."""
 
 import math
 from dataclasses import replace
@@ -7,25 +7,35 @@ import numpy as np
 
 from lfda_stream.core.arrays import INVALID, Flags, Image, Vector
 from lfda_stream.image import background
-from lfda_stream.image.background import ratio
+from lfda_stream.image.background import BIN_PX, ratio
 from lfda_stream.image.geometry import Segment
 from lfda_stream.image.pyramid import STEPS, Layer
 from lfda_stream.image.scene import MIN_SIDE_PX, Scene
 from lfda_stream.image.strip import erase, extract_strip, significance, subtract
 
-# The mask of an image's own stars and galaxies, for the paper's passes where there is no catalogue.
-
+CORE_FWHM = 0.7  # the half-width of a line's core, in FWHM: it holds 90% of a Gaussian's flux
+WINGS_PX = 150  # how far to each side a very bright trail's wings are followed
 _HALO_BINS = 16  # a source of a larger radius has a halo
 _HALO_GROWTH = 1.5  # the paper's passes take no local sky away, so a halo must be masked further out
+_MIN_SKY_FRACTION = 0.9  # of a coarse bin that must be free of sources and shapes for it to count as sky
+_WEIGHT_CELL = 8  # bins: no larger than the cells in which the noise was measured
+_MAX_END_BLUR_PX = 8  # a mask runs past a line's ends by its FWHM, but a wide line's would hide too much
+_BAND_BINS, _BAND_SNR = 6, 3  # a mask widens beyond the core by up to so many bins, while they have this S/N
+
+
+
 
 
 def source_mask(image: Image, invalid: Flags | None = None) -> Flags:
-    """The stars and galaxies of an image. What lies on a ridge, as every part of a trail does, is left out."""
+    """Return which pixels belong to stars and galaxies. This stands in for a catalogue in the paper's passes.
+
+    Peaks on a ridge, as every part of a trail is, are not masked.
+    """
     return sources_of(Scene(image, None if invalid is None else invalid * np.uint8(INVALID)))
 
 
 def sources_of(scene: Scene) -> Flags:
-    """As `source_mask`, for a scene that is to be searched too."""
+    """Return the `source_mask` of an image whose scene exists already."""
     if min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return np.zeros(scene.shape, bool)
     radius = scene.sources.radius
@@ -34,59 +44,58 @@ def sources_of(scene: Scene) -> Flags:
     return background.double(bins.view(np.uint8), scene.shape).view(bool)
 
 
-# Layers in which the shapes that are plain to see keep all their light, with only other sources masked.
 
 
 class PlainLayers:
-    """Each is made when it is first asked for, with the sky and the noise that were measured without the shapes."""
+    """A second pyramid for measuring shapes, in which they keep their flux and only other sources are masked.
 
-    def __init__(self, scene: Scene, source_radii: Vector, quiet: Flags) -> None:
-        """`source_radii` are those to mask, 0 for a part of a shape. `quiet` bins hold neither sources nor shapes."""
-        self.scene, self.quiet = scene, quiet
-        sources = replace(scene.sources, radius=source_radii, on_ridge=scene.sources.on_ridge | (source_radii == 0))
-        self.usable = scene.valid & ~sources.footprint(scene.flat.shape)
+    `usable` marks the bins to measure on, and `sky` those that hold neither sources nor shapes. Each level is made when
+    it is first needed, with the noise of the scene's own level.
+    """
+
+    def __init__(self, scene: Scene, usable: Flags, sky: Flags) -> None:
+        self.scene, self.usable, self.sky = scene, usable, sky
         self.made: dict[int, Layer] = {}
 
     def like(self, layer: Layer) -> Layer:
-        """The plain counterpart of one of the scene's layers."""
+        """Return this pyramid's level of the same step as one of the scene's."""
         if layer.step not in self.made:
             self.made[layer.step] = self._make(layer)
         return self.made[layer.step]
 
     def erase(self, line: Segment, low_px: float, high_px: float) -> None:
-        """Take out a trail that has been found."""
+        """Mask the band between two distances across a line, in every level."""
         erase(self.usable.view(np.uint8), STEPS[0], line, low_px, high_px)
         for layer in self.made.values():
             erase(layer.weight, layer.step, line, low_px, high_px)
 
     def _make(self, layer: Layer) -> Layer:
+        """Return a new level with the step and the noise of one of the scene's."""
         share = self.usable.astype(np.float32)
         if layer.step == STEPS[0]:
             return Layer(layer.step, layer.value.copy(), _unmasked(layer.weight) * share)
         factor = layer.step // STEPS[0]
         light, share = background.shrink(self.scene.flat * share, factor), background.shrink(share, factor)
-        value = background.ratio(light, share)
-        value -= background.local_sky(value, (background.shrink(self.quiet.astype(np.float32), factor) > 0.9) * share)
+        value = ratio(light, share)
+        is_sky = background.shrink(self.sky.astype(np.float32), factor) > _MIN_SKY_FRACTION
+        value -= background.local_sky(value, is_sky * share)
         return Layer(layer.step, value, _unmasked(layer.weight) * share)
 
 
 def _unmasked(weight: Image) -> Image:
-    """The weight that each bin would have, were it not masked."""
-    cell = 8
-    total, count = (background.shrink(each, cell) for each in (weight, (weight > 0).astype(np.float32)))
-    return background.enlarge(background.fill_gaps(background.ratio(total, count), count > 0), cell, weight.shape)
+    """Return the weight that each bin would have if it were not masked."""
+    total, count = (background.shrink(each, _WEIGHT_CELL) for each in (weight, (weight > 0).astype(np.float32)))
+    return background.enlarge(background.fill_gaps(ratio(total, count), count > 0), _WEIGHT_CELL, weight.shape)
 
 
-# Take the light of a line out of a scene, so that it is found once and hides nothing fainter.
 
-WINGS_PX = 150
 
 
 def mask_line(scene: Scene, line: Segment, fwhm_px: float, finest_step: int) -> None:
-    """Give the line's light no weight in the layers from `finest_step` up."""
+    """Mask a line in the scene's pyramid levels from `finest_step` up, so that it is found only once."""
     for layer in scene.layers:
         if layer.step >= finest_step:
-            margin = layer.step + min(fwhm_px, 8)
+            margin = layer.step + min(fwhm_px, _MAX_END_BLUR_PX)
             longer, band = line.between(-margin, line.length + margin), _lit_band(layer, line, fwhm_px)
             for image in (layer.weight, layer.score):
                 erase(image, layer.step, longer, *band)
@@ -95,34 +104,30 @@ def mask_line(scene: Scene, line: Segment, fwhm_px: float, finest_step: int) -> 
 
 
 def _lit_band(layer: Layer, line: Segment, fwhm_px: float) -> tuple[float, float]:
-    """The distances on each side at which a line's light ends, or at which a neighbour's begins."""
-    core = 0.7 * fwhm_px + layer.step / 2
-    strip = layer.strip(line, core + 6 * layer.step, line.length)
+    """Return the distances across a line, px, at which its flux ends or a neighbour's begins on each side."""
+    core = CORE_FWHM * fwhm_px + layer.step / 2
+    strip = layer.strip(line, core + _BAND_BINS * layer.step, line.length)
     light, weight = (cells[0] for cells in strip.matched(layer.step))
-    level, lit = ratio(light, weight), significance(light, weight) > 3
+    profile, lit = ratio(light, weight), significance(light, weight) > _BAND_SNR
     first = math.ceil(core / strip.across_px)
 
     def reach(side: int) -> float:
         outward = strip.centre + side * np.arange(first, strip.centre + 1)
-        falling = lit[outward[:-1]] & (np.diff(level[outward]) < 0)
+        falling = lit[outward[:-1]] & (np.diff(profile[outward]) < 0)
         return (first + (falling.size if falling.all() else int(np.argmin(falling)))) * strip.across_px
 
     return -reach(-1), reach(1)
 
 
 def subtract_wings(scene: Scene, line: Segment) -> None:
-    """Subtract the light that a very bright trail scatters beyond its mask.
+    """Subtract from the scene the flux that a very bright trail scatters beyond its mask.
 
     Wings are the same on both sides and only fall, so a faint trail that lies in them is left as it is.
     """
     weight = scene.layers[0].weight
-    strip = extract_strip(scene.flat, weight, 2, line, reach_px=WINGS_PX, along_px=line.length, across_px=2)
+    strip = extract_strip(scene.flat, weight, BIN_PX, line, reach_px=WINGS_PX, along_px=line.length, across_px=BIN_PX)
     profile = np.where(strip.weight[0] > 0, ratio(strip.light[0], strip.weight[0]), np.inf)
     wings = np.minimum.accumulate(np.minimum(profile[strip.centre :], profile[strip.centre :: -1]))
     known = np.isfinite(wings)
-    if not known.any():
-        return
-    if scene.without_wings is scene.binned:
-        scene.without_wings = scene.binned.copy()
-    for image in (scene.flat, scene.without_wings):
-        subtract(image, 2, line, strip.across[strip.centre :][known], wings[known] - wings[-1])
+    if known.any():
+        scene.subtract_profile(line, strip.across[strip.centre :][known], wings[known] - wings[-1])

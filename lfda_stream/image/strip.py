@@ -1,4 +1,4 @@
-"""The pixels near a line, gathered into cells along and across it."""
+"""Strips: the pixels near a line, gathered into cells along and across it. Also masking and sampling along lines."""
 
 import math
 from dataclasses import dataclass
@@ -12,32 +12,41 @@ from numba import njit
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Image, Vector
 from lfda_stream.image.geometry import Segment
 
+FILTER_REACH = 1.1  # in FWHM to each side: a Gaussian has 99% of its flux within this
+_ARC_CORNERS, _SUBPIXEL_BITS = 33, 4  # a polygon follows an arc to 0.1% of its bow; OpenCV draws it to 1/16 bin
+_TABLE_STEPS = 4  # entries for each bin in the table of a smooth profile
+
+
 
 @dataclass(frozen=True, eq=False)
 class Strip:
-    """Weighted sums as [along, across]. Each pixel falls in one cell, so the cells' errors are independent."""
+    """The weighted sums of the pixels near a line, in a grid of cells indexed [along, across].
+
+    Each pixel falls in one cell and nothing is interpolated, so the cells' errors are independent.
+    """
 
     light: Image  # sum of weight * value
-    weight: Image
+    weight: Image  # sum of weights
     moment: Vector  # sum of weight * distance across the line, for each column of cells
-    along_px: float
-    across_px: float
-
+    along_px: float  # the length of a cell
+    across_px: float  # its width
     @property
     def centre(self) -> int:
-        """The column of cells on the line itself."""
+        """The index of the column of cells on the line itself."""
         return self.light.shape[1] // 2
 
     @property
     def along(self) -> Vector:
+        """The distance of each row's middle from the line's start, px."""
         return (np.arange(self.light.shape[0]) + 0.5) * self.along_px
 
     @property
     def across(self) -> Vector:
+        """The distance of each column's middle from the line, px, positive to its left."""
         return (np.arange(self.light.shape[1]) - self.centre) * self.across_px
 
     def matched(self, fwhm_px: float) -> tuple[Image, Image]:
-        """Light and weight under a Gaussian profile centred on each cell.
+        """Return flux and weight under a Gaussian filter across the line, centred on each cell in turn.
 
         Their ratio is the peak brightness of a trail there, and the weight is its inverse variance.
         """
@@ -45,20 +54,21 @@ class Strip:
         return _correlate(self.light, profile), _correlate(self.weight, squared)
 
     def on_line(self, fwhm_px: float, path: Vector | None = None) -> tuple[Vector, Vector]:
-        """The cells of `matched` in the middle column, or in the column that `path` gives for each row."""
+        """Return the results of `matched` for the middle column only, or for each row's column in `path`."""
         columns = np.full(len(self.light), self.centre) if path is None else path
         return _filter_at(self.light, self.weight, _filter(fwhm_px / self.across_px)[0], columns)
 
 
 @lru_cache(maxsize=32)
 def _filter(fwhm_cells: float) -> tuple[Vector, Vector]:
-    reach = math.ceil(1.1 * fwhm_cells)
+    reach = math.ceil(FILTER_REACH * fwhm_cells)
     profile = gaussian(np.arange(-reach, reach + 1), fwhm_cells)
     return profile, profile**2
 
 
 @njit(cache=True, nogil=True)
 def _filter_at(light: Image, weight: Image, profile: Vector, columns: Vector) -> tuple[Vector, Vector]:
+    """Return flux and weight under a filter `profile` that is centred on one column of each row."""
     sums, weights = np.zeros(columns.size), np.zeros(columns.size)
     for row in range(columns.size):
         first = columns[row] - profile.size // 2
@@ -69,11 +79,12 @@ def _filter_at(light: Image, weight: Image, profile: Vector, columns: Vector) ->
 
 
 def gaussian(offsets: Vector, fwhm: float) -> Vector:
+    """Return a Gaussian of peak 1 at these offsets from its centre."""
     return np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / fwhm) ** 2)
 
 
 def significance(light: Image, weight: Image) -> Image:
-    """Weighted sums in units of their noise; zero without data."""
+    """Return the S/N of weighted sums, which is zero where there are no data."""
     return light / np.sqrt(np.maximum(weight, 1e-12))
 
 
@@ -84,7 +95,11 @@ def _correlate(cells: Image, kernel: Vector) -> Image:
 def extract_strip(
     value: Image, weight: Image, step: int, segment: Segment, *, reach_px: float, along_px: float, across_px: float
 ) -> Strip:
-    """Gather an image binned by `step`. The weights may be binned by two more than the values."""
+    """Return the strip within `reach_px` of a segment, from an image binned by `step`.
+
+    Its cells are `across_px` wide, and as near to `along_px` long as divides the segment evenly. `weight` has the shape
+    of `value`, or is binned by two more.
+    """
     if not 0 < segment.length < math.inf:  # the kernel checks no bounds
         raise ValueError(f"{segment} has no length")
     cells_along = max(1, round(segment.length / along_px))
@@ -119,6 +134,11 @@ def _gather(
     total: Image,
     moment: Vector,
 ) -> None:
+    """Add each bin near a line to its cell of `flux`, `total` (the weights) and `moment`.
+
+    `start` and the cell's sides, `along` and `across`, are in bins, and `bow` is in cells. Below, u is a bin's position
+    along the line and t is that across it, both in cells.
+    """
     shift = 0 if weight.shape == value.shape else 1
     rows, columns = light.shape
     du, dt = direction.real / along, -direction.imag / across
@@ -140,30 +160,28 @@ def _gather(
                     t -= 4 * bow * share * (1 - share)
                     if not 0 <= t < columns:
                         continue
-                row, column = (
-                    np.uintp(min(max(int(u0 + du * x), 0), rows - 1)),
-                    np.uintp(min(max(int(t), 0), columns - 1)),
-                )
+                row = np.uintp(min(max(int(u0 + du * x), 0), rows - 1))
+                column = np.uintp(min(max(int(t), 0), columns - 1))
                 light[row, column] += w * np.float64(value[y, np.uintp(x)])
                 total[row, column] += w
                 moment[column] += w * (t - columns / 2)
 
 
 def erase(image: Image, step: int, segment: Segment, low_px: float, high_px: float) -> None:
-    """Zero the bins between two distances across a segment."""
-    along = np.linspace(0, segment.length, 33 if segment.bow else 2)
+    """Zero the bins between two distances across a segment, in an image binned by `step`."""
+    along = np.linspace(0, segment.length, _ARC_CORNERS if segment.bow else 2)
     outline = to_bins(np.concatenate([segment.point(along, low_px), segment.point(along[::-1], high_px)]), step)
-    corners = np.rint(outline.view(float).reshape(-1, 2) * 16).astype(np.int32)
+    corners = np.rint(outline.view(float).reshape(-1, 2) * 2**_SUBPIXEL_BITS).astype(np.int32)
     if segment.bow:
-        cv2.fillPoly(image, [corners], (0,), shift=4)
+        cv2.fillPoly(image, [corners], (0,), shift=_SUBPIXEL_BITS)
     else:
-        cv2.fillConvexPoly(image, corners, (0,), shift=4)
+        cv2.fillConvexPoly(image, corners, (0,), shift=_SUBPIXEL_BITS)
 
 
 def subtract(image: Image, step: int, segment: Segment, distances_px: Vector, profile: Vector) -> None:
-    """Subtract a profile, the same on both sides, from the bins along a segment."""
+    """Subtract in place a profile, the same on both sides of a segment, from an image binned by `step`."""
     start, reach = to_bins(segment.start, step), distances_px[-1] / step
-    table = np.interp(np.arange(0, 4 * reach + 2) / 4, distances_px / step, profile)
+    table = np.interp(np.arange(0, _TABLE_STEPS * reach + 2) / _TABLE_STEPS, distances_px / step, profile)
     _subtract(image, start, segment.direction, segment.length / step, float(segment.bow / step), reach, table)
 
 
@@ -171,6 +189,7 @@ def subtract(image: Image, step: int, segment: Segment, distances_px: Vector, pr
 def _subtract(
     image: Image, start: complex, direction: complex, length: float, bow: float, reach: float, table: Vector
 ) -> None:
+    """Subtract `table`, a profile against the distance from a line, within `reach`. Lengths are in bins."""
     for y in range(image.shape[0]):
         origin = (complex(0, y) - start) * direction.conjugate()
         first, last = _row_span(0.0, image.shape[1] - 1.0, origin.real, direction.real, 0.0, length)
@@ -180,17 +199,18 @@ def _subtract(
                 share = (origin.real + direction.real * x) / length
                 distance = abs(origin.imag - direction.imag * x - 4 * bow * share * (1 - share))
                 if distance <= reach:
-                    image[y, x] -= table[int(4 * distance + 0.5)]
+                    image[y, x] -= table[int(_TABLE_STEPS * distance + 0.5)]
 
 
 def sample(image: Image, step: int, points: Any) -> Image:
-    """An image binned by `step`, interpolated at pixel positions. Beyond its edge it goes on as it is there."""
+    """Return an image binned by `step`, interpolated at pixel positions. Points outside get the edge's value."""
     bins = to_bins(np.asarray(points, complex), step)
     return _sample(image, bins.ravel()).reshape(bins.shape)
 
 
 @njit(cache=True, nogil=True)
 def _sample(image: Image, points: Vector) -> Vector:
+    """Return the bilinear interpolation of an image at points (x + iy) in its own grid."""
     # scipy's map_coordinates spends longer on setting up than on the few thousand points that it is asked for.
     values = np.empty(points.size)
     height, width = image.shape
@@ -206,9 +226,10 @@ def _sample(image: Image, points: Vector) -> Vector:
 
 
 def to_bins(points: Any, step: int) -> Any:
-    """Pixel positions (x + iy) in the grid of an image binned by `step`."""
+    """Return pixel positions (x + iy) as positions in an image binned by `step`."""
     return (points - (step - 1) / 2 * (1 + 1j)) / step
 
 
 def to_pixels(points: Any, step: int) -> Any:
+    """Return positions (x + iy) in an image binned by `step` as pixel positions."""
     return points * step + (step - 1) / 2 * (1 + 1j)
