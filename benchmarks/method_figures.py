@@ -17,22 +17,23 @@ from lfda_stream.image.scene import Scene
 from lfda_stream.simulate import Sky, add_trail
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
-PEAKS = (0.1, 0.12, 0.15, 0.2, 0.3, 0.5, 1, 1.5, 2, 3, 5, 10, 100)
+PEAKS = (0.1, 0.12, 0.15, 0.2, 0.3, 0.5, 1, 1.5, 2, 3, 5, 10, 100)  # in sigma of a pixel
 METHODS = ("full", "paper")
 
 
 def draw_faint_pass() -> None:
+    """Write faint-pass.png: a faint trail, the input of the Radon transform, the transform, and the trail's profile."""
     sky = Sky(seed=4).with_stars().with_galaxies().with_bright_star((1500, 400), spike_px=300)
     sky = sky.with_trail((0, 500), (2047, 1250), peak=0.25)
     steps, [trail] = stages(sky.image), find_trails(sky.image)
     figure = Figure(figsize=(11, 2.9), layout="constrained")
-    image, layer, radon, profile = figure.subplots(1, 4, width_ratios=[1.35, 1.35, 1.1, 1])
+    image, masked, radon, profile = figure.subplots(1, 4, width_ratios=[1.35, 1.35, 1.1, 1])
     binned = (steps.image / sky.noise).coarsen(y=4, x=4, boundary="trim").mean()
     image.imshow(binned, cmap="gray_r", vmin=-0.6, vmax=1.5, origin="lower")
     image.set(title="A trail of 0.25 sigma", xticks=[], yticks=[])
     scores = steps.faint_2.coarsen(y_2=3, x_2=3, boundary="trim").mean()
-    layer.imshow(scores, cmap="gray_r", vmin=-0.8, vmax=1.2, origin="lower")
-    layer.set(title="Sources masked, sky removed", xticks=[], yticks=[], facecolor="tab:orange")
+    masked.imshow(scores, cmap="gray_r", vmin=-0.8, vmax=1.2, origin="lower")
+    masked.set(title="Sources masked, sky removed", xticks=[], yticks=[], facecolor="tab:orange")
     space = steps.faint_radon.sel(radon_r=slice(-600, 1600)).coarsen(radon_r=3, boundary="trim").max()
     radon.pcolormesh(np.degrees(space.radon_theta), space.radon_r, space.T, vmin=2, vmax=8, cmap="magma_r")
     theta = math.atan2(trail.y2 - trail.y1, trail.x2 - trail.x1) + math.pi / 2
@@ -45,7 +46,10 @@ def draw_faint_pass() -> None:
 
 
 def recovered(seed: int, path: Path | None) -> list[list[bool]]:
-    """For each peak and method, whether a thin trail at least 1400 px long is found."""
+    """Return, for each peak and method, whether an injected thin trail at least 1400 px long is found.
+
+    The trails go into the frame at `path`, one at a time, or into a simulated frame if that is None.
+    """
     from astropy.io import fits
 
     image = fits.getdata(path).astype(np.float32) if path else Sky(seed=seed).with_stars().with_galaxies().image
@@ -63,13 +67,15 @@ def recovered(seed: int, path: Path | None) -> list[list[bool]]:
 
 
 def draw_completeness(paths: list[Path | None]) -> None:
+    """Write completeness.png and print its numbers: the fraction of trails found, with two trials in each frame."""
     trials = np.array(Parallel(-1)(delayed(recovered)(seed, path) for seed, path in enumerate(paths * 2)))
     figure = Figure(figsize=(5.5, 3), layout="constrained")
     axes = figure.subplots()
     print("peak ", *(f"{peak:5}" for peak in PEAKS))
-    for method, share in zip(METHODS, trials.mean(0).T, strict=True):
-        axes.errorbar(PEAKS, 100 * share, 100 * np.sqrt(share * (1 - share) / len(trials)), marker="o", label=method)
-        print(f"{method:5}", *(f"{each:5.0%}" for each in share))
+    for method, fraction in zip(METHODS, trials.mean(0).T, strict=True):
+        error = np.sqrt(fraction * (1 - fraction) / len(trials))
+        axes.errorbar(PEAKS, 100 * fraction, 100 * error, marker="o", label=method)
+        print(f"{method:5}", *(f"{each:5.0%}" for each in fraction))
     axes.set(xscale="log", xlabel="Peak of the trail, in sigma of a pixel", ylabel="Found, %")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.legend(loc="lower right")

@@ -1,4 +1,4 @@
-"""Made-up orbital elements, for an object that passes where a simulated trail is."""
+"""Invent orbital elements for a satellite that passes along a simulated trail, so that naming can be tried on it."""
 
 import csv
 import datetime
@@ -13,59 +13,65 @@ from lfda_stream.core.coordinates import Floats, Site
 from lfda_stream.events.orbits.elements import Elements, propagator
 from lfda_stream.events.orbits.passes import Observer
 
-_GM = 398600.8  # km³/s²
+_GM = 398600.8  # the Earth's gravitational parameter in WGS 72, km³/s²
 
 
 def elements_through(
     site: Site, mjd: float, direction: Floats, heading: Floats, range_km: float, norad_id: int
 ) -> Elements:
-    """A nearly circular orbit, whose object is seen at that moment in an ICRS `direction`, moving towards `heading`."""
+    """Return the elements of a nearly circular orbit whose satellite is seen at a given place and time.
+
+    At the time `mjd`, an observer at `site` sees it `range_km` away in `direction`, moving towards `heading`. Both are
+    unit vectors in the ICRS. The elements are fitted so that SGP4 gives that position and velocity.
+    """
     observer = Observer(site, mjd)
     direction, heading = observer.to_teme(np.array([direction, heading]))
-    place, site_velocity = observer.state(np.array(0.0))
-    position = place + range_km * direction
-    velocity = _level_velocity(position, direction, heading, site_velocity)
+    site_position, site_velocity = observer.state(np.array(0.0))
+    position = site_position + range_km * direction
+    velocity = _circular_velocity(position, direction, heading, site_velocity)
 
     def elements(free: Floats) -> Elements:
-        motion, sideways, upwards, inclination, node, latitude = free
-        pericentre = math.atan2(upwards, sideways)
+        motion, e_cos, e_sin, inclination, node, latitude = free
+        eccentricity, pericentre = math.hypot(e_cos, e_sin), math.atan2(e_sin, e_cos)
         anomaly = (latitude - pericentre) % math.tau
-        return Elements(
-            norad_id,
-            mjd,
-            0.0,
-            math.hypot(sideways, upwards),
-            pericentre % math.tau,
-            inclination,
-            anomaly,
-            motion,
-            node % math.tau,
-        )
+        pericentre, node = pericentre % math.tau, node % math.tau
+        return Elements(norad_id, mjd, 0.0, eccentricity, pericentre, inclination, anomaly, motion, node)
 
-    def misses(free: Floats) -> Floats:
-        _, at, moving = propagator(elements(free)).sgp4(2400000.5, mjd)
-        return np.concatenate([at - position, 1000 * (moving - velocity)])
+    def residuals(free: Floats) -> Floats:
+        _, model_position, model_velocity = propagator(elements(free)).sgp4(2400000.5, mjd)
+        return np.concatenate([model_position - position, 1000 * (model_velocity - velocity)])
 
-    return elements(least_squares(misses, _circle(position, velocity), x_scale="jac").x)
+    return elements(least_squares(residuals, _first_guess(position, velocity), x_scale="jac").x)
 
 
-def _level_velocity(position: Floats, direction: Floats, heading: Floats, site_velocity: Floats) -> Floats:
-    """That of a circular orbit which, seen from the moving site, goes towards `heading`."""
+def _circular_velocity(position: Floats, direction: Floats, heading: Floats, site_velocity: Floats) -> Floats:
+    """Return the velocity, km/s, of a circular orbit through `position` that is seen to move towards `heading`.
+
+    Relative to the moving site, the velocity lies in the plane of `direction` and `heading`. It is also perpendicular
+    to `position`, which leaves the line ``base + t * step``. The circular speed then fixes t.
+    """
     base, step = (each - direction * (each @ position) / (direction @ position) for each in (site_velocity, heading))
     roots = np.roots([step @ step, 2 * base @ step, base @ base - _GM / np.linalg.norm(position)])
     return base + roots.real.max() * step
 
 
-def _circle(position: Floats, velocity: Floats) -> list[float]:
+def _first_guess(position: Floats, velocity: Floats) -> list[float]:
+    """Return the parameters of the circular orbit with this position and velocity, from which the fit starts.
+
+    They are the mean motion (rad/min); the eccentricity times the cosine and the sine of the argument of pericentre;
+    and the inclination, the ascending node and the argument of latitude (rad). Unlike the classical elements, these
+    stay well defined as the eccentricity goes to 0.
+    """
     pole = np.cross(position, velocity) / np.linalg.norm(np.cross(position, velocity))
     node = math.atan2(pole[0], -pole[1])
     towards_node = np.array([math.cos(node), math.sin(node), 0])
     latitude = math.atan2(position @ np.cross(pole, towards_node), position @ towards_node)
-    return [60 * math.sqrt(_GM / np.linalg.norm(position) ** 3), 1e-3, 0.0, math.acos(pole[2]), node, latitude]
+    motion = 60 * math.sqrt(_GM / np.linalg.norm(position) ** 3)
+    return [motion, 1e-3, 0.0, math.acos(pole[2]), node, latitude]
 
 
 def omm_fields(name: str, elements: Elements) -> dict[str, object]:
-    """As CelesTrak names them."""
+    """Return elements as the fields of an Orbit Mean-Elements Message (OMM), in CelesTrak's names and units."""
     epoch = datetime.datetime(1858, 11, 17) + datetime.timedelta(days=elements.epoch_mjd)
     return {
         "OBJECT_NAME": name,
@@ -82,7 +88,7 @@ def omm_fields(name: str, elements: Elements) -> dict[str, object]:
 
 
 def write_elements(path: Path, named: Mapping[str, Elements]) -> Path:
-    """As OMM in CSV."""
+    """Write the elements of some satellites, keyed by name, as OMM in a CSV file, and return its path."""
     rows = [omm_fields(name, elements) for name, elements in named.items()]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]))

@@ -10,7 +10,7 @@ from lfda_stream.simulate import Place, Run, Sky, write_frame, write_photoobj
 
 
 def sky_positions(folder, run, place, xs, ys):
-    """Through the written header and astropy, and so independent of the simulator's own geometry."""
+    """Return the sky positions of pixels and the frame's TAI, by astropy and not by the simulator's own geometry."""
     header = fits.getheader(write_frame(folder, np.zeros((2, 2)), place, scan=run, compress=False))
     header.rename_keyword("RADECSYS", "RADESYS")
     return WCS(header, fix=False).pixel_to_world(xs, ys), header["TAI"]

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 
 from lfda_stream.search.trail import Trail
 from lfda_stream.simulate import Sky, Source, add_trail, sdss_defocus_px
+from lfda_stream.simulate.artefact_examples import ARTEFACTS, EXAMPLES
 
 SHAPE = (300, 400)
 
 
 def added(step):
-    """What one step adds to a frame, in sigma."""
+    """Return what one step adds to a frame, in sigma."""
     sky = Sky(SHAPE, noise=1.0)
     return step(sky).image - sky.image
 
@@ -30,10 +31,10 @@ def test_a_seed_fixes_the_image_and_steps_leave_their_sky_alone():
 
 @pytest.mark.parametrize("shape", [{}, {"scale_px": 6.0, "axis_ratio": 0.3, "angle_deg": 40.0}])
 def test_a_source_has_its_flux_and_its_place(shape):
-    light = added(lambda sky: sky.with_sources([Source(200.3, 140.6, 1e5, **shape)]))
+    flux = added(lambda sky: sky.with_sources([Source(200.3, 140.6, 1e5, **shape)]))
     ys, xs = np.indices(SHAPE)
-    assert light.sum() == pytest.approx(1e5, rel=0.01)
-    assert [np.average(xs, weights=light), np.average(ys, weights=light)] == pytest.approx([200.3, 140.6], abs=0.02)
+    assert flux.sum() == pytest.approx(1e5, rel=0.01)
+    assert [np.average(xs, weights=flux), np.average(ys, weights=flux)] == pytest.approx([200.3, 140.6], abs=0.02)
 
 
 @given(angle=st.floats(0, 360), seeing=st.floats(2.5, 8), length=st.floats(50, 200))
@@ -59,14 +60,28 @@ def test_defocus_gives_the_published_widths(distance_km, fwhm_px):
 
 
 def test_a_blinking_trail_is_lit_for_half_of_each_period():
-    light = added(lambda sky: sky.with_trail((0, 150), (399, 150), peak=1, blink_period_px=80))
-    assert light[150, 20::40] == pytest.approx([1, 0] * 5, abs=1e-3)
+    flux = added(lambda sky: sky.with_trail((0, 150), (399, 150), peak=1, blink_period_px=80))
+    assert flux[150, 20::40] == pytest.approx([1, 0] * 5, abs=1e-3)
+
+
+def test_a_defocused_trail_can_also_brighten_and_broaden():
+    curves = {"light": lambda along: along / 400, "broadening": lambda along: 1 + along / 400}
+    flux = added(lambda sky: sky.with_trail((0, 150), (400, 150), peak=1, defocus_px=10, **curves))
+    assert flux[:, 300].sum() / flux[:, 100].sum() == pytest.approx(3 * 1.75 / 1.25, rel=1e-3)
+
+
+def test_a_bowed_trail_follows_its_true_line_and_can_blink():
+    sky = Sky(SHAPE, noise=1.0)
+    bowed = sky.with_shaped_trail((0, 100), (399, 100), peak=1, bow_px=30, blink_period_px=80)
+    points = bowed.trails[0].line.point(np.arange(20, 399, 40))
+    on_line = (bowed.image - sky.image)[np.rint(points.imag).astype(int), np.rint(points.real).astype(int)]
+    assert on_line == pytest.approx([1, 0] * 5, abs=0.06)
 
 
 def test_wings_reach_far_beyond_the_core():
-    light = added(lambda sky: sky.with_trail((0, 150), (399, 150), peak=1000, wings=True))
-    assert light[150, 200] == pytest.approx(1000, rel=1e-3)
-    assert light[170, 200] > 0.5
+    flux = added(lambda sky: sky.with_trail((0, 150), (399, 150), peak=1000, wings=True))
+    assert flux[150, 200] == pytest.approx(1000, rel=1e-3)
+    assert flux[170, 200] > 0.5
 
 
 @pytest.mark.parametrize(
@@ -85,8 +100,8 @@ def test_a_match_must_lie_along_most_of_the_truth(ends, matches):
 
 
 def test_the_spike_of_a_star_outside_the_frame_fades_away_from_it():
-    light = added(lambda sky: sky.with_bright_star((-100, 150), spike_px=300, angle_deg=0))
-    spike = light[150] - light[160]
+    flux = added(lambda sky: sky.with_bright_star((-100, 150), spike_px=300, angle_deg=0))
+    spike = flux[150] - flux[160]
     assert spike[[50, 200]] == pytest.approx([2, 0.5], rel=0.05)
 
 
@@ -102,13 +117,21 @@ def test_the_spike_of_a_star_outside_the_frame_fades_away_from_it():
         (lambda sky: sky.with_edge_on_galaxy((200, 150), angle_deg=0), (150, 300), (250, 200)),
     ],
 )
-def test_look_alikes_lie_where_they_are_put(step, lit, dark):
-    light = added(step)
-    assert light[lit] > 0.2
-    assert light[dark] < light[lit] / 100
+def test_artefacts_lie_where_they_are_put(step, lit, dark):
+    flux = added(step)
+    assert flux[lit] > 0.2
+    assert flux[dark] < flux[lit] / 100
+
+
+@pytest.mark.parametrize("name", [name for name in ARTEFACTS if name not in EXAMPLES])
+def test_a_survey_artefact_changes_the_image_and_is_not_listed_as_a_trail(name):
+    sky = Sky(SHAPE)
+    changed = ARTEFACTS[name](sky, np.random.default_rng(0))
+    assert not np.array_equal(changed, sky)
+    assert changed.trails == ()
 
 
 def test_banding_is_constant_along_rows():
-    light = added(lambda sky: sky.with_banding(0.1))
-    assert light[:, 0].std() == pytest.approx(0.1, rel=0.2)
-    assert np.ptp(light, axis=1).max() < 1e-5
+    flux = added(lambda sky: sky.with_banding(0.1))
+    assert flux[:, 0].std() == pytest.approx(0.1, rel=0.2)
+    assert np.ptp(flux, axis=1).max() < 1e-5
