@@ -83,7 +83,7 @@ def fill(store, model):
         results.write_step(shard, "search", summary.stamp, Found(outcomes, trails))
     searches = Searches.read(results)
     for leads in assign_leads(results, searches, searches.detections()):
-        results.write_step(leads.shard, "follow", leads.basis, Found())
+        results.write_step(leads.shard, "follow", leads.inputs_digest, Found())
 
 
 def main():

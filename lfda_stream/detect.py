@@ -22,7 +22,7 @@ from lfda_stream.store.documents import Damaged
 from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
-from lfda_stream.store.thinning import drop_pixels
+from lfda_stream.store.dropped_pixels import drop_pixels
 
 KEEP = ("all", "trails")
 _REDRAWN = "The mask parameters differ from those of the ingest, so the catalogue masks were drawn anew."
@@ -118,7 +118,7 @@ def detect_store(
         lost = [
             Damaged(opened.path, opened.shard_path(n), "is missing") for n in gathered.unsearched if opened.is_lost(n)
         ]
-        summary.failures += [Failure.from_error(str(error.path), error) for error in lost]
+        summary.failures += [error.as_failure() for error in lost]
         if waiting := len(opened.shards()) - len(shards) - len(lost):
             remedy = f"run `lfda-stream ingest -o {quoted(store)}`, then this command again"
             summary.notes.append(
@@ -169,7 +169,7 @@ def _stream(
             try:
                 kept += _drop_empty_frames(results, shard)
             except Damaged as error:
-                summary.failures.append(Failure.from_error(str(error.path), error))
+                summary.failures.append(error.as_failure())
     for fate, number in kept.items():
         why = f"the store has the only copy: the FITS file {fate}"
         summary.notes.append(f"warning: kept the pixels of {count(number, 'frame')} without a trail, as {why}.")
@@ -263,7 +263,7 @@ def _unfinished(results: Results, shards: Iterable[int], failures: list[Failure]
         try:
             ingested = results.store.summary(shard)
         except InputError as error:
-            failures.append(Failure.from_error(str(results.store.shard_path(shard)), error))
+            failures.append(results.store.shard_failure(shard, error))
             continue
         if ingested and (step := results.step(shard, "search", ingested.stamp)) is None:
             yield shard, ingested.frames
@@ -280,7 +280,7 @@ def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], j
                 outcomes = [done for done in step.outcomes() if done.outcome != "failed"]
                 found = Found(outcomes, step.detections(rejected=True, curves=True))
         except InputError as error:
-            failures.append(Failure.from_error(str(results.store.shard_path(shard)), error))
+            failures.append(results.store.shard_failure(shard, error))
             continue
         done_ids = {done.frame_id for done in found.outcomes}
         frames = [frame for frame in frames if frame.frame_id not in done_ids]

@@ -21,10 +21,10 @@ from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.search.compiling import compile_once
-from lfda_stream.store.building import build_shards, try_files
+from lfda_stream.store.building import build_shards, dry_run_files
 from lfda_stream.store.chunks import CODECS
 from lfda_stream.store.documents import Damaged
-from lfda_stream.store.history import Tried
+from lfda_stream.store.history import DryRun
 from lfda_stream.store.planning import Estimate, estimate, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 
@@ -181,7 +181,7 @@ def ingest_files(
 
 def ingest_planned(store: StrPath, shard: int | None, jobs: int | None, progress: Progress) -> IngestSummary:
     """Ingest one planned shard, or all that are still to do."""
-    opened, summary = Store.open(store).upgraded(), IngestSummary()
+    opened, summary = Store.open(store).upgrade(), IngestSummary()
     if shard is not None:
         opened.check_shard(shard)
         if opened.is_ingested(shard):
@@ -223,20 +223,20 @@ def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
     try:
         store.plan(shard)
     except Damaged as error:
-        summary.failures.append(Failure.from_error(str(error.path), error))
+        summary.failures.append(error.as_failure())
         return False
     return True
 
 
 def _try(
     template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
-) -> Sequence[Tried | None]:
+) -> Sequence[DryRun | None]:
     if not paths or (len(paths) > _MOST_TRIED and (only_planning or any(map(is_url, paths)))):
         return [None] * len(paths)
     plan = dataclasses.replace(template, paths=list(paths))
     if kernel_cache.is_cold() and _lacks_catalog(plan):
         compile_once(progress)
-    return try_files(plan, jobs)
+    return dry_run_files(plan, jobs)
 
 
 def _lacks_catalog(plan: ShardPlan) -> bool:

@@ -26,14 +26,14 @@ def pending_leads(results: Results) -> list[Leads]:
     """The leads of each shard that is still to follow."""
     searches = Searches.read(results)
     assigned = assign_leads(results, searches, searches.detections())
-    return [leads for leads in assigned if not _is_followed(results, leads.shard, leads.basis)]
+    return [leads for leads in assigned if not _is_followed(results, leads.shard, leads.inputs_digest)]
 
 
 def hand_out_leads(results: Results) -> int:
     """Write down each shard's leads, so that a job need not read the whole store. Gives the number of shards."""
     pending = pending_leads(results)
     for leads in pending:
-        results.write_step(leads.shard, "leads", leads.basis, Found(detections=leads.trails))
+        results.write_step(leads.shard, "leads", leads.inputs_digest, Found(detections=leads.trails))
     return len(pending)
 
 
@@ -41,9 +41,9 @@ def handed_leads(results: Results, shards: Iterable[int]) -> list[Leads]:
     """What `hand_out_leads` left for these shards, and is still to follow."""
     steps = ((shard, results.step(shard, "leads")) for shard in shards)
     return [
-        Leads(shard, step.detections(), step.basis)
+        Leads(shard, step.detections(), step.inputs_digest)
         for shard, step in steps
-        if step and not _is_followed(results, shard, step.basis)
+        if step and not _is_followed(results, shard, step.inputs_digest)
     ]
 
 
@@ -56,7 +56,7 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
             try:
                 yield leads, _tasks(results, leads)
             except InputError as error:
-                failures.append(Failure.from_error(str(results.store.shard_path(leads.shard)), error))
+                failures.append(results.store.shard_failure(leads.shard, error))
 
     if pending:
         compile_once(progress)
@@ -65,7 +65,7 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
         found = Found()
         for result in measured:
             found.extend(Found(failures=[result]) if isinstance(result, Failure) else Found(detections=result))
-        results.write_step(leads.shard, "follow", leads.basis, found)
+        results.write_step(leads.shard, "follow", leads.inputs_digest, found)
         failures += found.failures
         tick()
     return failures
@@ -86,8 +86,8 @@ def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[Detection]]:
     return {name: leading[name] for name in sorted(leading)}
 
 
-def _is_followed(results: Results, shard: int, basis: str) -> bool:
-    step = results.step(shard, "follow", basis)
+def _is_followed(results: Results, shard: int, inputs_digest: str) -> bool:
+    step = results.step(shard, "follow", inputs_digest)
     return step is not None and not step.failures
 
 

@@ -14,10 +14,10 @@ from lfda_stream.core.params import EventParams
 from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection, Identity
-from lfda_stream.results.same_pixels import weigh_repeats
+from lfda_stream.results.same_pixels import demote_repeats
 from lfda_stream.results.status import Caveats
 from lfda_stream.search.trail import Trail
-from lfda_stream.store.result_sets import Results, Step, digest
+from lfda_stream.store.result_sets import Results, SavedStep, digest
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Searches:
     """The blind search of every planned shard, as far as it has got."""
 
     results: Results
-    steps: dict[int, Step] = field(default_factory=dict)
+    steps: dict[int, SavedStep] = field(default_factory=dict)
     mjd_ranges: dict[int, list[float]] = field(default_factory=dict)
     unsearched: list[int] = field(default_factory=list)
 
@@ -49,7 +49,7 @@ class Searches:
         steps = list(self.steps.values())
         detections = _in_order(found for step in steps for found in step.detections(rejected=rejected))
         if self.results.method != "paper":
-            detections = weigh_repeats(detections, steps, self.results.params.faint.min_confidence)
+            detections = demote_repeats(detections, steps, self.results.params.faint.min_confidence)
         return [found for found in detections if rejected or not found.trail.rejected_by]
 
 
@@ -59,7 +59,7 @@ class Leads:
 
     shard: int
     trails: list[Detection]
-    basis: str  # changes if the shard or these trails do, and only then must the shard be followed again
+    inputs_digest: str  # changes if the shard or these trails do, and only then must the shard be followed again
 
 
 def assign_leads(results: Results, searches: Searches, trails: Sequence[Detection]) -> Iterator[Leads]:
@@ -77,7 +77,7 @@ def assign_leads(results: Results, searches: Searches, trails: Sequence[Detectio
             near = [placed[index] for index in np.sort(by_time[first:last]) if ends[index] >= times[0] - gap]
             if near:
                 yield Leads(
-                    shard, near, digest([searches.steps[shard].basis, [(d.trail_id, d.trail.snr) for d in near]])
+                    shard, near, digest([searches.steps[shard].inputs_digest, [(d.trail_id, d.trail.snr) for d in near]])
                 )
 
 
@@ -91,7 +91,7 @@ class Gathered:
     failures: list[Failure]  # of the search; `status` has those of the ingest too
     unsearched: list[int]
     unfollowed: list[int]
-    steps: dict[int, list[Step]]
+    steps: dict[int, list[SavedStep]]
 
     @property
     def trails(self) -> list[Detection]:
@@ -113,7 +113,7 @@ class Gathered:
     def linked_with(self, more: Iterable[Detection] = ()) -> list[Detection]:
         """Its detections and some more, in the table's order, with their events and names."""
         linked = _linked(_in_order([*self.detections, *more]), self.results.params.events)
-        return _with_names(linked, self.results, {shard: steps[0].basis for shard, steps in self.steps.items()})
+        return _with_names(linked, self.results, {shard: steps[0].inputs_digest for shard, steps in self.steps.items()})
 
     def with_curves(self, detections: Sequence[Detection]) -> list[Detection]:
         """These detections, with the profile and the light curve of each trail read from the store."""
@@ -130,7 +130,7 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
     blind = [found for found in detections if not found.trail.rejected_by]
     steps, unfollowed = defaultdict(list, {shard: [step] for shard, step in searches.steps.items()}), []
     for leads in assign_leads(results, searches, blind):
-        if step := results.step(leads.shard, "follow", leads.basis):
+        if step := results.step(leads.shard, "follow", leads.inputs_digest):
             steps[leads.shard].append(step)
             detections += step.detections(rejected=rejected)
         else:

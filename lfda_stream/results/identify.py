@@ -125,7 +125,7 @@ def identify_store(
     given_site = None if site is None else parse_site(site)
     results, summary = Results.open(Store.open(store), name), IdentifySummary()
     ephemeris = Ephemeris(_read_catalogue([orbits] if isinstance(orbits, str | os.PathLike) else orbits, summary))
-    results.store.upgraded()
+    results.store.upgrade()
     gathered = gather(results)
     if gathered.missing:
         summary.warnings[f"the results are partial: {gathered.missing}"].append(results.name)
@@ -176,7 +176,7 @@ def _sites(
         try:
             frames = _searched(gathered, shard, headers=given is None)
         except InputError as error:
-            summary.failures.append(Failure.from_error(str(gathered.results.store.shard_path(shard)), error))
+            summary.failures.append(gathered.results.store.shard_failure(shard, error))
             continue
         for frame, _ in frames:
             info, site = frame.info, given or site_of(frame.info)
@@ -223,7 +223,7 @@ def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:
             by_shard[found.shard].append(found)
     for shard, steps in gathered.steps.items():
         if by_shard[shard] or results.step_path(shard, "names").exists():
-            results.write_step(shard, "names", steps[0].basis, Found(detections=by_shard[shard]))
+            results.write_step(shard, "names", steps[0].inputs_digest, Found(detections=by_shard[shard]))
 
 
 def _unseen(

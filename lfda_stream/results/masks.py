@@ -16,7 +16,7 @@ from lfda_stream.events.detection import Detection
 from lfda_stream.image.geometry import near_line
 from lfda_stream.instruments.header import Header
 from lfda_stream.results.gather import Gathered, by_frame, by_shard
-from lfda_stream.results.own_files import SEAL_CARD, refuse_foreign, sealed
+from lfda_stream.results.own_files import CHECKSUM_CARD, refuse_to_replace_user_files, with_checksum
 from lfda_stream.search.trail import Trail
 from lfda_stream.store.frame_ids import id_stem
 
@@ -36,7 +36,7 @@ def write_masks(
     """Write a mask for each frame that has one of `trails`; return their paths."""
     names = _file_names(gathered.trails)
     if not overwrite:
-        refuse_foreign(sorted({folder / names[found.frame_id] for found in trails}))
+        refuse_to_replace_user_files(sorted({folder / names[found.frame_id] for found in trails}))
     tick = ticker(progress, "Writing masks", len({found.frame_id for found in trails}))
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
@@ -93,13 +93,13 @@ def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> No
         for key, value, comment in _cards(info, in_frame[0].frame_id, len(in_frame)):
             file[0].write_key(key, value, comment)
         content = file.read_raw()
-    atomic.write_bytes(path, sealed(content))
+    atomic.write_bytes(path, with_checksum(content))
 
 
 def _cards(info: FrameInfo, frame_id: str, trails: int) -> Iterator[tuple[str, object, str]]:
     import fitsio
 
-    yield SEAL_CARD
+    yield CHECKSUM_CARD
     for card in Header(info.wcs).split():
         record = fitsio.FITSCard(card)
         yield record["name"], record["value"], ""

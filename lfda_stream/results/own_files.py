@@ -11,12 +11,12 @@ from lfda_stream.readers.fits_stream import FitsFile
 from lfda_stream.readers.fits_tables import tables_in
 
 # A file's checksum stands in this card. A user's tools copy the card into what they make of the file, but not rightly.
-SEAL_CARD: Final = ("LFDASEAL", "00000000", "CRC-32 as lfda-stream wrote this file")
+CHECKSUM_CARD: Final = ("LFDASEAL", "00000000", "CRC-32 as lfda-stream wrote this file")
 _SEAL: Final = re.compile(rb"LFDASEAL= '([0-9a-f]{8})'")
 _HEAD_BYTES: Final = 2880
 _FITS_STARTS: Final = (b"SIMPLE", b"BZh", b"\x1f\x8b")
 
-# Release 1.0 sealed nothing. Its masks are known by their cards, and its tables by their columns.
+# Release 1.0 with_checksum nothing. Its masks are known by their cards, and its tables by their columns.
 _FIRST_MASK_CARDS: Final = {"SOURCE", "FRAMEID", "SRCHDU", "SRCPLANE", "NTRAILS"}
 _FIRST_TRAILS: Final = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
@@ -33,12 +33,12 @@ _FIRST_TABLES: Final = {
 }
 
 
-def sealed(content: bytes) -> bytes:
-    """A FITS file that has `SEAL_CARD` in its first block, with its checksum filled in."""
+def with_checksum(content: bytes) -> bytes:
+    """A FITS file that has `CHECKSUM_CARD` in its first block, with its checksum filled in."""
     return _with_seal(content, f"{zlib.crc32(content):08x}")
 
 
-def refuse_foreign(paths: Iterable[Path], *, also: str = "") -> None:
+def refuse_to_replace_user_files(paths: Iterable[Path], *, also: str = "") -> None:
     """Refuse to go on if any of these files is FITS that lfda-stream did not write. `also` is what --overwrite does."""
     if foreign := [path for path in paths if _is_foreign(path)]:
         others = f" (nor did it {len(foreign) - 1:,} more there)" if len(foreign) > 1 else ""
@@ -55,7 +55,7 @@ def _is_foreign(path: Path) -> bool:
     if not head or not (path.suffix.lower() == ".fits" or head.startswith(_FITS_STARTS)):
         return False
     if seal := _SEAL.search(head):
-        return f"{zlib.crc32(_with_seal(path.read_bytes(), SEAL_CARD[1])):08x}" != seal[1].decode()
+        return f"{zlib.crc32(_with_seal(path.read_bytes(), CHECKSUM_CARD[1])):08x}" != seal[1].decode()
     return not _is_of_first_release(path)
 
 
@@ -69,7 +69,7 @@ def _is_of_first_release(path: Path) -> bool:
             primary, tables = file.hdus[0], tables_in(file)
     except InputError:
         return False
-    if SEAL_CARD[0] in primary.header.values:
+    if CHECKSUM_CARD[0] in primary.header.values:
         return False
     if len(file.hdus) == 1:
         return primary.bitpix == 8 and primary.header.values.keys() >= _FIRST_MASK_CARDS

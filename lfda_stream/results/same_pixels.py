@@ -11,22 +11,22 @@ from lfda_stream.core.arrays import Flags
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection
 from lfda_stream.search.trail import Trail
-from lfda_stream.store.result_sets import Found, Step, digest
+from lfda_stream.store.result_sets import Found, SavedStep, digest
 
 NAME = "same_pixels"
-MOST_WITNESSES = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive
+MAX_FRAMES_COMPARED = 100  # frames of a camera; more are a sample, so that the time does not grow with the archive
 _BY_CHANCE = 2  # frames that a trail may share its pixels with, its own among them
 _ODDS_PER_FRAME = 20.0  # against a moving object, for each frame beyond those
 _SUREST = 0.999  # a single frame cannot tell a wire from a trail better than this
 
 
-def weigh_repeats(detections: list[Detection], steps: Sequence[Step], min_confidence: float) -> list[Detection]:
+def demote_repeats(detections: list[Detection], steps: Sequence[SavedStep], min_confidence: float) -> list[Detection]:
     """The detections, with less confidence in each trail that most frames of its camera repeat."""
     cameras = {found.camera for found in detections if found.camera and not found.trail.rejected_by}
     return _weighed(detections, _repeats(cameras, steps), min_confidence)
 
 
-def weigh_among(detections: list[Detection], witnesses: Collection[Found], min_confidence: float) -> list[Detection]:
+def demote_repeats_among(detections: list[Detection], witnesses: Collection[Found], min_confidence: float) -> list[Detection]:
     """The same, by what was found in some frames that are at hand."""
     frames = Counter(done.camera for found in witnesses for done in found.outcomes)
     repeats = {
@@ -76,15 +76,15 @@ class _Repeats:
         return ((np.abs(misses.real) < along_px) & (np.abs(misses.imag) < across_px)).all(1)
 
 
-def _repeats(cameras: set[str], steps: Sequence[Step]) -> dict[str, _Repeats]:
+def _repeats(cameras: set[str], steps: Sequence[SavedStep]) -> dict[str, _Repeats]:
     frames, candidates = defaultdict[str, set[str]](set), defaultdict[str, list[Detection]](list)
     enough = {camera for camera in cameras if sum(step.cameras.get(camera, 0) for step in steps) > _BY_CHANCE}
     for step in sorted(steps, key=lambda step: digest(step.path.name)):  # spread over the archive
-        if not any(len(frames[camera]) < MOST_WITNESSES for camera in enough.intersection(step.cameras)):
+        if not any(len(frames[camera]) < MAX_FRAMES_COMPARED for camera in enough.intersection(step.cameras)):
             continue
         added = set()
         for done in sorted(step.outcomes(), key=lambda done: digest(done.frame_id)):
-            if done.camera in enough and len(frames[done.camera]) < MOST_WITNESSES:
+            if done.camera in enough and len(frames[done.camera]) < MAX_FRAMES_COMPARED:
                 frames[done.camera].add(done.frame_id)
                 added.add(done.frame_id)
         for found in step.detections(rejected=True):

@@ -14,7 +14,7 @@ from lfda_stream.core.urls import quoted
 from lfda_stream.core.version import SEARCH_REVISION
 from lfda_stream.core.wording import count
 from lfda_stream.store.documents import Damaged
-from lfda_stream.store.result_sets import Results, Step, result_names, stray_folders
+from lfda_stream.store.result_sets import Results, SavedStep, result_names, stray_folders
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 
 # What a user must know before trusting a set of results, in the same words wherever they are shown.
@@ -29,7 +29,7 @@ class Caveats:
     older: int  # frames that an earlier release searched in another way
 
     @classmethod
-    def of(cls, results: Results, searches: Iterable[Step]) -> "Caveats":
+    def of(cls, results: Results, searches: Iterable[SavedStep]) -> "Caveats":
         """Count over the ``search`` steps of a set."""
         steps = list(searches)
         older = [step for step in steps if step.revision < SEARCH_REVISION and results.method != "paper"]
@@ -73,7 +73,7 @@ class SearchStatus:
     """The state of one set of results, with the outcomes of its blind search."""
 
     results: Results
-    steps: list[Step] = field(default_factory=list)
+    steps: list[SavedStep] = field(default_factory=list)
     outcomes: Counter[str] = field(default_factory=Counter)
     failures: list[Failure] = field(default_factory=list)
     unsearched: list[int] = field(default_factory=list)
@@ -227,7 +227,7 @@ class _Failures:
         try:
             yield
         except Damaged as error:
-            self._by_path[str(error.path)] = Failure.from_error(str(error.path), error)
+            self._by_path[str(error.path)] = error.as_failure()
 
     def add_shard(self, plan: ShardPlan | None, summary: ShardSummary | None) -> None:
         for path in plan.retries if plan else ():

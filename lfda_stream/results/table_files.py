@@ -13,7 +13,7 @@ import numpy as np
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError, displayed
 from lfda_stream.core.frame import UNKNOWN
-from lfda_stream.results.own_files import SEAL_CARD, refuse_foreign, sealed
+from lfda_stream.results.own_files import CHECKSUM_CARD, refuse_to_replace_user_files, with_checksum
 from lfda_stream.results.table_columns import Column, Row
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def check_target(path: Path, *, regions: bool = True, overwrite: bool = False, a
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file for the table.")
     if not overwrite:
-        refuse_foreign([path], also=also)
+        refuse_to_replace_user_files([path], also=also)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic.staging(path.parent, "probe"):
@@ -123,8 +123,8 @@ def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
     for column in table.itercols():
         column.format = None  # FITS has no words for some of them
     content = io.BytesIO()
-    fits.HDUList([fits.PrimaryHDU(header=fits.Header([SEAL_CARD])), fits.table_to_hdu(table)]).writeto(content)
-    path.write_bytes(sealed(content.getvalue()))
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header([CHECKSUM_CARD])), fits.table_to_hdu(table)]).writeto(content)
+    path.write_bytes(with_checksum(content.getvalue()))
 
 
 def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:

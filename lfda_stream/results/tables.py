@@ -91,7 +91,7 @@ def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
     for shard in store.shards():
         steps = gathered.steps.get(shard, []) if gathered else []
         outcomes = {done.frame_id: done for step in steps for done in step.outcomes()}
-        repeated = stored_ids(store, store.plan(shard).twins)
+        repeated = stored_ids(store, store.plan(shard).same_name_shards)
         for frame in read_shard(store, shard, headers=False):
             if frame.frame_id not in repeated:
                 yield _frame_row(frame, outcomes.get(frame.frame_id), trails[frame.frame_id])

@@ -12,9 +12,9 @@ from lfda_stream.results.following import pending_leads
 from lfda_stream.results.gather import Searches
 from lfda_stream.results.status import detect_command
 from lfda_stream.store.documents import DAMAGED, Damaged
-from lfda_stream.store.inspection import Damage, Inspection, inspect_rest, inspect_shard
+from lfda_stream.store.inspection import Damage, Inspection, inspect_common, inspect_shard
 from lfda_stream.store.originals import PIXELS_GONE
-from lfda_stream.store.repair import keep_spare, repair_rest, repair_shard
+from lfda_stream.store.repair import ensure_backup, repair_common, repair_shard
 from lfda_stream.store.result_sets import Results, result_names
 from lfda_stream.store.root import Store, StrPath
 
@@ -66,12 +66,12 @@ def verify_store(
         opened = Store.open(store)
     except Damaged as error:
         if not repair:
-            summary.failures.append(Failure.from_error(str(error.path), error))
+            summary.failures.append(error.as_failure())
             return summary
         Store(error.store).write_root()
         summary.repaired.append(f"Repaired {error.path}.")
         opened = Store.open(store)
-    _verify_rest(opened, repair, summary)
+    _verify_common(opened, repair, summary)
     _verify_shards(opened, repair, summary, jobs, progress)
     if summary.failures and not repair:
         summary.notes.append(f"`lfda-stream verify {quoted(opened.path)} --repair` mends what can be had again.")
@@ -94,12 +94,12 @@ def _inspect(task: _ShardTask) -> Inspection:
     return inspect_shard(task.store, task.shard)
 
 
-def _verify_rest(store: Store, repair: bool, summary: VerifySummary) -> None:
-    before = after = inspect_rest(store)
+def _verify_common(store: Store, repair: bool, summary: VerifySummary) -> None:
+    before = after = inspect_common(store)
     if repair:
-        summary.notes += repair_rest(store.upgraded(), before)
-        store.write_root(len(store.shards()))
-        after = inspect_rest(store)
+        summary.notes += repair_common(store.upgrade(), before)
+        store.update_root()
+        after = inspect_common(store)
     _account(before, after, repair, summary)
 
 
@@ -113,7 +113,7 @@ def _verify_shards(store: Store, repair: bool, summary: VerifySummary, jobs: int
         if repair and before.damage:
             summary.notes += repair_shard(store, shard, before, jobs)
         if repair:
-            keep_spare(store, shard)
+            ensure_backup(store, shard)
         _account(before, inspect_shard(store, shard) if repair and before.damage else before, repair, summary)
 
 
@@ -127,7 +127,7 @@ def _account(before: Inspection, after: Inspection, tried: bool, summary: Verify
             )
     for path, damage in after.damage.items():
         summary.failures += _failures(path, damage, tried)
-    for frame_id, fate in after.out_of_reach.items():
+    for frame_id, fate in after.lost_originals.items():
         remedy = "Put the old file back, or ingest it from its new place."
         message = f"The pixels of {frame_id} were dropped by --keep trails, and {fate}. {remedy}"
         summary.failures.append(Failure(frame_id, PIXELS_GONE, message))

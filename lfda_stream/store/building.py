@@ -1,4 +1,4 @@
-"""Reading the planned files of shards in the workers, and building the shards from what they give."""
+"""Building planned shards: workers read the files and compress their frames, and one writer assembles each shard."""
 
 import contextlib
 import dataclasses
@@ -21,116 +21,115 @@ from lfda_stream.readers.downloads import Copy, Downloads, Order
 from lfda_stream.readers.frames import WHOLE, Part, holds_images, sky_images
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
-from lfda_stream.store.history import Tried
+from lfda_stream.store.shard import readable_ids
 from lfda_stream.store.originals import fingerprint
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import stored_ids
 from lfda_stream.store.shard_writer import ShardWriter, StagedFrame, stage_frame
 
 R = TypeVar("R")
-_TASKS_A_WORKER, _SHARED_FROM_BYTES = 8, 2**23
+_TASKS_PER_WORKER = 8  # a shard with fewer files than this for each worker has its large files split
+_LARGE_FILE_BYTES = 2**23
 
 
 @dataclass(frozen=True)
 class FileTask:
-    """One file for a worker to read."""
+    """One file, or a part of one, for a worker to read."""
 
-    order: Order
-    mask: MaskParams
-    codec: str
-    inbox: Path
-    part: Part = WHOLE
+    order: Order  # the file and its catalogue, which may still be downloading
+    mask: MaskParams  # how its masks are drawn
+    codec: str  # how its pixels are compressed
+    inbox: Path  # the folder for the compressed pixels
+    part: Part = WHOLE  # which of its images
 
     @property
     def path(self) -> str:
-        """The file, as a plan names it."""
+        """The file's path or URL, as the plan has it."""
         return self.order.place
 
 
 @dataclass
 class StagedFile:
-    """What a file gave."""
+    """A file that has been read, with its frames compressed and ready for a `ShardWriter`."""
 
-    path: str
-    fingerprint: list[int] = field(default_factory=list)
+    path: str  # as the plan has it
+    fingerprint: list[int] = field(default_factory=list)  # empty if the file could not be opened
     frames: list[StagedFrame] = field(default_factory=list)
-    failure: Failure | None = None  # what cut the frames short
-    has_images: bool = True
-    passed_over: list[str] = field(default_factory=list)  # why
+    failure: Failure | None = None  # why the file was not read to its end
+    has_images: bool = True  # False for a FITS file that has only tables
+    skipped: list[str] = field(default_factory=list)  # the reason for each image that was skipped
 
 
 def build_shards(
     store: Store, shards: Sequence[int], jobs: int, tick: Callable[[], None]
 ) -> Generator[tuple[ShardWriter, ShardSummary]]:
-    """Each planned shard in turn, finished in a private folder. One that the caller does not publish is removed."""
-    with contextlib.ExitStack() as stages, Downloads(partial(atomic.staging, store.path, "downloads"), jobs) as fetched:
+    """Build each planned shard in a private folder, and yield its writer and summary.
+
+    The caller publishes the shard; otherwise it is removed. `tick` is called for each file that has been read.
+    """
+    with contextlib.ExitStack() as stages, Downloads(partial(atomic.staging, store.path, "downloads"), jobs) as downloads:
 
         def prepare(shard: int) -> tuple[tuple[ShardWriter, list[FileTask]], list[FileTask]]:
             plan = store.plan(shard)
             writer = ShardWriter(store, shard, plan, stages.enter_context(store.staging(shard)))
-            tasks = [part for task in file_tasks(plan, writer.inbox, fetched) for part in _parts(task, plan, jobs)]
+            tasks = [part for task in file_tasks(plan, writer.inbox, downloads) for part in _split_task(task, plan, jobs)]
             return (writer, tasks), tasks
 
         with contextlib.closing(run_groups(stage_file, map(prepare, shards), jobs)) as groups:
             for (writer, tasks), results in groups:
-                yield writer, fill(writer, counted(_joined(tasks, releasing(fetched, tasks, results)), tick))
+                yield writer, fill_shard(writer, counted(_join_parts(tasks, with_downloads_released(downloads, tasks, results)), tick))
 
 
-def _parts(task: FileTask, plan: ShardPlan, jobs: int) -> list[FileTask]:
-    """Where a shard has too few files to keep the workers busy, a large mosaic on the disk is shared among them."""
-    if jobs == 1 or len(plan.paths) >= _TASKS_A_WORKER * jobs or task.order.folder or not _is_large(task.path):
+def _split_task(task: FileTask, plan: ShardPlan, jobs: int) -> list[FileTask]:
+    """Return the tasks for one file: several, if it is a large local mosaic and workers would otherwise idle."""
+    if jobs == 1 or len(plan.paths) >= _TASKS_PER_WORKER * jobs or task.order.folder or not _is_large(task.path):
         return [task]
-    parts = max(1, min(sky_images(task.path), _TASKS_A_WORKER * jobs))
+    parts = max(1, min(sky_images(task.path), _TASKS_PER_WORKER * jobs))
     return [dataclasses.replace(task, part=Part(number, parts)) for number in range(parts)]
 
 
 def _is_large(path: str) -> bool:
-    return os.path.isfile(path) and Path(path).stat().st_size > _SHARED_FROM_BYTES  # noqa: PTH113 (it never raises)
+    return os.path.isfile(path) and Path(path).stat().st_size > _LARGE_FILE_BYTES  # noqa: PTH113 (it never raises)
 
 
-def _joined(tasks: Sequence[FileTask], results: Iterable[StagedFile | Failure]) -> Iterator[StagedFile]:
-    """One result for each file. A failure ends a file, as it does when one worker reads it."""
+def _join_parts(tasks: Sequence[FileTask], results: Iterable[StagedFile | Failure]) -> Iterator[StagedFile]:
+    """Yield one result for each file, from those of its parts. The parts after a failed one are discarded."""
     for task, result in zip(tasks, results, strict=True):
         part = StagedFile(task.path, failure=result) if isinstance(result, Failure) else result
         if not task.part.number:
             file = part
         elif not file.failure:
-            file.frames, file.passed_over = file.frames + part.frames, file.passed_over + part.passed_over
+            file.frames, file.skipped = file.frames + part.frames, file.skipped + part.skipped
             file.failure = part.failure
         if task.part.number + 1 == task.part.parts:
             yield file
 
 
-def try_files(plan: ShardPlan, jobs: int) -> list[Tried]:
-    """What the files of a plan would give."""
-    with Downloads(tempfile.TemporaryDirectory, jobs) as fetched:
-        tasks = file_tasks(plan, Path(), fetched)
-        results = list(releasing(fetched, tasks, run_tasks(_try_file, tasks, jobs)))
-    return [Tried(set(), result) if isinstance(result, Failure) else result for result in results]
+def dry_run_files(plan: ShardPlan, jobs: int) -> list[tuple[set[str], Failure | None]]:
+    """Read a plan's files without storing them, and return the frame ids and the failure of each."""
+    with Downloads(tempfile.TemporaryDirectory, jobs) as downloads:
+        tasks = file_tasks(plan, Path(), downloads)
+        results = list(with_downloads_released(downloads, tasks, run_tasks(_dry_run_file, tasks, jobs)))
+    return [(set(), result) if isinstance(result, Failure) else result for result in results]
 
 
-def file_tasks(plan: ShardPlan, inbox: Path, fetched: Downloads) -> list[FileTask]:
-    """A task for each file of a plan, with its downloads on order."""
-    return [FileTask(fetched.order(path, plan.options), plan.mask, plan.codec, inbox) for path in plan.paths]
+def file_tasks(plan: ShardPlan, inbox: Path, downloads: Downloads) -> list[FileTask]:
+    """Return a task for each file of a plan, and queue the downloads of those that are remote."""
+    return [FileTask(downloads.order(path, plan.options), plan.mask, plan.codec, inbox) for path in plan.paths]
 
 
-def releasing(fetched: Downloads, tasks: Sequence[FileTask], results: Iterable[R]) -> Iterator[R]:
-    """The results, with each task's downloads removed as its result comes."""
+def with_downloads_released(downloads: Downloads, tasks: Sequence[FileTask], results: Iterable[R]) -> Iterator[R]:
+    """Yield the result of each task, after deleting the files that were downloaded for it."""
     for task, result in zip(tasks, results, strict=True):
-        fetched.done(task.order)
+        downloads.done(task.order)
         yield result
 
 
-def held_by(store: Store, shards: Iterable[int]) -> set[str]:
-    """The ids of some shards' frames. One of a damaged shard does not count as held: better a second copy than none."""
-    held = set()
-    for shard in shards:
-        with contextlib.suppress(Damaged):
-            held |= stored_ids(store, [shard])
-    return held
+
 
 
 def _fingerprint(copy: Copy) -> list[int]:
+    """Return the fingerprint of a local or downloaded file, or raise an `InputError` if it cannot be read."""
     try:
         if copy.file and copy.file.stat() and not copy.file.is_file():
             raise OSError("not a regular file")
@@ -139,17 +138,19 @@ def _fingerprint(copy: Copy) -> list[int]:
         raise unreadable(copy.place, error) from error
 
 
-def stage_file(task: FileTask, also: Callable[[Frame, str], None] | None = None) -> StagedFile:
-    """Read a file, and leave its frames' pixels in the inbox. `also` is given each frame and its id."""
+def stage_file(task: FileTask, on_frame: Callable[[Frame, str], None] | None = None) -> StagedFile:
+    """Read a file, compress its frames, and leave their pixels in the task's inbox.
+
+    `on_frame` is called with each frame and its id while the pixels are in memory, so that `watch` can search them at
+    once.
+    """
     copy = task.order.arrived()
     result = StagedFile(task.path, [] if task.part.number else _fingerprint(copy))
     try:
-        for frame in copy.frames(
-            task.mask, result.passed_over.append, part=task.part, calibrated=task.codec == "compact"
-        ):
+         XX
             result.frames.append(stage_frame(frame, task.inbox, task.codec))
-            if also:
-                also(frame, result.frames[-1].frame_id)
+            if on_frame:
+                on_frame(frame, result.frames[-1].frame_id)
             del frame  # before the next one is read
         result.has_images = bool(result.frames) or copy.file is None or holds_images(copy.file)
     except InputError as error:
@@ -157,7 +158,7 @@ def stage_file(task: FileTask, also: Callable[[Frame, str], None] | None = None)
     return result
 
 
-def _try_file(task: FileTask) -> Tried:
+def _dry_run_file(task: FileTask) -> DryRun:
     copy, frame_ids = task.order.arrived(), set()
     _fingerprint(copy)
     try:
@@ -165,13 +166,13 @@ def _try_file(task: FileTask) -> Tried:
             frame_ids.add(frame_id(frame.info, frame.image))
             del frame
     except InputError as error:
-        return Tried(frame_ids, Failure.from_error(task.path, error))
-    return Tried(frame_ids, None)
+        return DryRun(frame_ids, Failure.from_error(task.path, error))
+    return DryRun(frame_ids, None)
 
 
-def fill(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary:
+def fill_shard(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary:
     """Give a writer what each file of its plan gave, and finish its shard."""
-    summary, known = ShardSummary(), held_by(writer.store, writer.plan.twins)
+    summary, known = ShardSummary(), readable_ids(writer.store, writer.plan.same_name_shards)
     for file in files:
         summary.files.append(file.fingerprint)
         if file.failure:
@@ -180,7 +181,7 @@ def fill(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary:
             summary.without_image += 1
         elif not file.frames:
             summary.without_sky += 1
-        for reason in dict.fromkeys(file.passed_over):
+        for reason in dict.fromkeys(file.skipped):
             summary.warnings.setdefault(reason, []).append(file_name(file.path))
         _add_frames(writer, file.frames, known, summary)
     writer.finish(summary)

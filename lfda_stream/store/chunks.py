@@ -1,8 +1,11 @@
-"""One frame's part of a Zarr array, as bytes.
+"""Writing and reading the chunks of one frame of a Zarr array, as compressed bytes with a checksum.
 
-The zarr package writes every array's metadata, but pixels take this shorter way, for three reasons. A worker must
-write its frame before the frame's index is known. zarr reads a missing chunk as the fill value, where we need an
-error. And it rewrites a whole sharding-codec file to add one frame to it.
+The zarr package writes each array's metadata, but pixels bypass it, for three reasons. A worker must write its frame
+before the frame's index is known. zarr reads a missing chunk as the fill value, where we need an error. And it rewrites
+a whole file of the sharding codec to add one frame to it.
+
+A file of Zarr's sharding codec holds several chunks and their index. It is called a *pack* here, because a shard is
+something else in this store.
 """
 
 import contextlib
@@ -22,7 +25,7 @@ from lfda_stream.store import compact
 from lfda_stream.store.documents import damaged_in_shard
 
 CODECS = ("zstd", "pcodec", "compact")
-MAX_CHUNK_SIDE = 2048
+MAX_CHUNK_SIDE = 2048  # pixels
 _ABSENT = 2**64 - 1  # the sharding codec's offset and length of a chunk that is not there
 _INDEX_ENTRY_BYTES = 16
 _CHECKSUM_BYTES = 4
@@ -33,17 +36,20 @@ numcodecs.blosc.use_threads = False  # the workers are the parallelism
 
 
 @dataclass(frozen=True)
-class Grid:
+class ChunkGrid:
     """How a two-dimensional array is cut into chunks, and how they are compressed."""
 
-    shape: tuple[int, int]
-    chunk: tuple[int, int]
+    shape: tuple[int, int]  # of the array, as rows and columns
+    chunk: tuple[int, int]  # the shape of each chunk
     dtype: np.dtype[Any]
-    codec: str = "zstd"
+    codec: str = "zstd"  # one of `CODECS`
 
     @classmethod
     def of_pixels(cls, shape: tuple[int, int], dtype: Any, codec: str = "zstd") -> "Grid":
-        """Equal chunks of at most a tile. pcodec takes no 8-bit numbers."""
+        """Return the grid that cuts an image into the fewest equal chunks of at most `MAX_CHUNK_SIDE`.
+
+        8-bit pixels get zstd in place of pcodec, which cannot take them.
+        """
         height, width = (math.ceil(side / math.ceil(side / MAX_CHUNK_SIDE)) for side in shape)
         unfit = codec == "pcodec" and np.dtype(dtype).itemsize == 1
         return cls(shape, (height, width), np.dtype(dtype), "zstd" if unfit else codec)
@@ -60,24 +66,27 @@ class Grid:
 
     @property
     def fill(self) -> float:
-        """What pads a chunk at the edge."""
+        """The value that pads the chunks at the array's edges."""
         return math.nan if self.dtype.kind == "f" else 0
 
     def encode(self, array: NDArray[Any], calibration: Calibration | None = None) -> Iterator[bytes]:
-        """The chunks of `array`, in row order, each with its checksum."""
+        """Yield the compressed chunks of `array` in row order, each with its checksum.
+
+        `calibration` lets the compact codec store an SDSS frame as the camera's counts.
+        """
         for window in self._windows():
             block = array[window].astype(self.dtype, copy=False)
             if block.shape != self.chunk:
                 padding = [(0, want - have) for want, have in zip(self.chunk, block.shape, strict=True)]
                 block = np.pad(block, padding, constant_values=self.fill)
             if self.codec == "compact":
-                yield checksummed(compact.encode(block, calibration))
+                yield with_checksum(compact.encode(block, calibration))
             else:
-                yield checksummed(self._compressor().encode(block.ravel()))
+                yield with_checksum(self._compressor().encode(block.ravel()))
 
     def decode(self, chunks: Iterable[bytes]) -> NDArray[Any]:
-        """The array that `encode` made these chunks of."""
-        blocks = map(self._decoded, chunks)
+        """Return the array that `encode` made these chunks of. Their checksums must have been removed."""
+        blocks = map(self._decode_chunk, chunks)
         if self.shape == self.chunk:
             [array] = blocks
             return array
@@ -87,7 +96,8 @@ class Grid:
             array[window] = block[:height, :width]
         return array
 
-    def _decoded(self, chunk: bytes) -> NDArray[Any]:
+    def _decode_chunk(self, chunk: bytes) -> NDArray[Any]:
+        """Return one chunk as a writable array."""
         if self.codec == "compact":
             return np.require(compact.decode(chunk, self.chunk, self.dtype), requirements="W")
         block = np.empty(self.chunk, self.dtype)
@@ -103,8 +113,8 @@ class Grid:
         return numcodecs.get_codec({"id": "pcodec"}) if self.codec == "pcodec" else _BLOSC
 
 
-class Pack:
-    """Builds one file of Zarr's sharding codec, frame by frame: chunks, then their index."""
+class PackWriter:
+    """A writer of one pack, frame by frame: first all chunks, then their index."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -116,42 +126,45 @@ class Pack:
             self._frames.append([(file.tell(), file.write(chunk)) for chunk in chunks])
 
     def finish(self, slots: int = 0) -> None:
-        """Write the index. Frames with fewer chunks than the longest one lack their last ones."""
+        """Write the index, with room for at least `slots` chunks of each frame. Unused ones are marked absent."""
         slots = max(slots, *map(len, self._frames))
         entries = [frame + [(_ABSENT, _ABSENT)] * (slots - len(frame)) for frame in self._frames]
         with self.path.open("ab") as file:
-            file.write(checksummed(np.array(entries, "<u8").tobytes()))
+            file.write(with_checksum(np.array(entries, "<u8").tobytes()))
 
 
-def write_image(path: Path, grid: Grid, image: NDArray[Any], calibration: Calibration | None = None) -> None:
-    """Write one frame as one file: a plain chunk, or a pack if it has several."""
+def write_image(path: Path, grid: ChunkGrid, image: NDArray[Any], calibration: Calibration | None = None) -> None:
+    """Write one frame's pixels as one file: a plain chunk, or a pack if it has several chunks."""
     if grid.size == 1:
         path.write_bytes(next(grid.encode(image, calibration)))
     else:
         path.write_bytes(b"")
-        pack = Pack(path)
+        pack = PackWriter(path)
         pack.append(grid.encode(image))
         pack.finish()
 
 
-def read_image(path: Path, grid: Grid) -> NDArray[Any]:
-    """Read what `write_image` wrote."""
+def read_image(path: Path, grid: ChunkGrid) -> NDArray[Any]:
+    """Return the pixels in a file that `write_image` wrote."""
     return grid.decode(image_chunks(path, grid))
 
 
-def image_chunks(path: Path, grid: Grid) -> Iterable[bytes]:
-    """The verified chunks in a file that `write_image` wrote."""
+def image_chunks(path: Path, grid: ChunkGrid) -> Iterable[bytes]:
+    """Return the chunks in a file that `write_image` wrote, with their checksums verified and removed."""
     return [read_chunk(path)] if grid.size == 1 else read_pack(path, (1, grid.size), 0, grid.size)
 
 
 def read_chunk(path: Path) -> bytes:
-    """The verified content of a file that is one chunk."""
+    """Return the content of a file that is one chunk, with its checksum verified and removed."""
     with _open(path) as file:
         return _read_verified(file, path.stat().st_size, path)
 
 
 def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Iterator[bytes]:
-    """The first `count` chunks of one frame, verified, from a pack that has `slots` = (frames, chunks of each)."""
+    """Yield the first `count` chunks of one frame in a pack, with their checksums verified and removed.
+
+    `slots` is the shape of the pack's index: the number of frames, and the room for chunks of each.
+    """
     with _open(path) as file:
         index_bytes = math.prod(slots) * _INDEX_ENTRY_BYTES + _CHECKSUM_BYTES
         file.seek(max(0, path.stat().st_size - index_bytes))
@@ -165,6 +178,7 @@ def read_pack(path: Path, slots: Sequence[int], frame: int, count: int) -> Itera
 
 @contextlib.contextmanager
 def _open(path: Path) -> Iterator[BinaryIO]:
+    """Open a file of a shard for reading, and turn any `OSError` into `Damaged`."""
     try:
         with path.open("rb") as file:
             yield file
@@ -173,8 +187,8 @@ def _open(path: Path) -> Iterator[BinaryIO]:
         raise damaged_in_shard(path, fault) from error
 
 
-def checksummed(body: bytes) -> bytes:
-    """A chunk as it is stored."""
+def with_checksum(body: bytes) -> bytes:
+    """Return a chunk as it is stored, with its CRC-32C at the end."""
     return body + _checksum(body)
 
 

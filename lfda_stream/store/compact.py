@@ -1,4 +1,9 @@
-"""The bytes of a chunk in the compact codec. docs/store.md describes them, and they must never change."""
+"""The compact codec, which is lossless and gives the smallest store.
+
+An SDSS frame is a calibrated form of 16-bit counts, which compress far better than its floats. So the codec stores the
+counts, the calibration, and corrections for the few pixels that those do not reproduce. Other images take the better of
+two general compressors. docs/store.md describes the bytes, which must never change.
+"""
 
 import struct
 from typing import Any
@@ -9,20 +14,20 @@ from numpy.typing import NDArray
 
 from lfda_stream.instruments.sdss import Calibration
 
-_PCODEC, _BLOSC, _COUNTS = b"p", b"z", b"s"
+_PCODEC, _BLOSC, _COUNTS = b"p", b"z", b"s"  # a chunk's first byte, which tells its form
 _SIZE = struct.Struct("<I")
-_MOST_MISSES = 0.05  # of the pixels; with more, the frame is no longer the camera's, and a general codec may do better
+_MAX_FRACTION_MISSED = 0.05    # if the counts fail to reproduce more of the pixels, a general form may be smaller
 _ZSTD_LEVEL = 3
 
 
 def encode(block: NDArray[Any], calibration: Calibration | None = None) -> bytes:
-    """The smallest form of a two-dimensional block, which has been decoded again and found the same."""
+    """Return the smallest encoding of a two-dimensional block that decodes to exactly the same bits."""
     block = np.ascontiguousarray(block, block.dtype.newbyteorder("="))
-    forms, share_missed = [], 1.0
+    forms, fraction_missed = [], 1.0
     if calibration and block.dtype == np.float32 and calibration.fits(block.shape):
-        as_counts, share_missed = _as_counts(block, calibration)
+        as_counts, fraction_missed = _as_counts(block, calibration)
         forms.append(as_counts)
-    if share_missed > _MOST_MISSES:
+    if fraction_missed > _MAX_FRACTION_MISSED:
         forms.append(_BLOSC + _blosc().encode(block.ravel()))
         forms += [_PCODEC + _pcodec().encode(block.ravel())] if block.itemsize > 1 else []
     for form in sorted(forms, key=len):
@@ -32,7 +37,7 @@ def encode(block: NDArray[Any], calibration: Calibration | None = None) -> bytes
 
 
 def decode(chunk: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """The block that `encode` made a chunk of."""
+    """Return the block that `encode` made this chunk of."""
     kind, body = chunk[:1], chunk[1:]
     if kind == _COUNTS:
         return _from_counts(body, shape).view(dtype)
@@ -42,6 +47,7 @@ def decode(chunk: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArra
 
 
 def _as_counts(block: NDArray[Any], calibration: Calibration) -> tuple[bytes, float]:
+    """Return an SDSS frame encoded as the camera's counts, and the fraction of pixels that needed a correction."""
     counts, bits = calibration.counts(block), block.view(np.uint32).ravel()
     rebuilt = calibration.pixels(counts).ravel()
     missed = np.flatnonzero(rebuilt != bits)
@@ -53,11 +59,12 @@ def _as_counts(block: NDArray[Any], calibration: Calibration) -> tuple[bytes, fl
 
 
 def _from_counts(body: bytes, shape: tuple[int, ...]) -> NDArray[np.uint32]:
-    [sky_width], place, arrays = _SIZE.unpack_from(body), _SIZE.size, []
-    while place < len(body):
-        start = place + _SIZE.size
-        place = start + _SIZE.unpack_from(body, place)[0]
-        arrays.append(_pcodec().decode(body[start:place]) if place > start else np.empty(0, np.int32))
+    """Return the bits of the float32 pixels that `_as_counts` encoded."""
+    [sky_width], offset, arrays = _SIZE.unpack_from(body), _SIZE.size, []
+    while offset < len(body):
+        start = offset + _SIZE.size
+        offset = start + _SIZE.unpack_from(body, offset)[0]
+        arrays.append(_pcodec().decode(body[start:offset]) if offset > start else np.empty(0, np.int32))
     per_count, sky, sky_x, sky_y, counts, gaps, residuals = arrays
     bits = Calibration(per_count, sky.reshape(-1, sky_width), sky_x, sky_y).pixels(counts.reshape(shape))
     bits.reshape(-1)[np.cumsum(gaps, dtype=np.int64)] += residuals.view(np.uint32)

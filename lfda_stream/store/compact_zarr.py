@@ -1,4 +1,4 @@
-"""The compact codec as zarr knows it. zarr finds it through the entry point in pyproject.toml."""
+"""The compact codec as a plugin, which zarr finds through the entry point in pyproject.toml."""
 
 from dataclasses import dataclass
 from typing import Any, Final, Self
@@ -12,19 +12,22 @@ NAME: Final = "lfda_stream.compact"
 
 @dataclass(frozen=True)
 class CompactCodec(ArrayBytesCodec):
-    """Lossless. What is written through zarr has no calibration, and so takes a general form."""
+    """The compact codec for zarr. A chunk that zarr writes has no calibration, and so takes a general form."""
 
     is_fixed_size = False
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Return the codec for an array's metadata. It has no settings."""
         return cls()
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the codec's entry in an array's metadata."""
         return {"name": NAME, "configuration": {}}
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
-        raise NotImplementedError  # zarr's way of saying that it varies
+        """Raise `NotImplementedError`, which tells zarr that the size of a chunk varies."""
+        raise NotImplementedError  
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
         block = compact.decode(chunk_data.to_bytes(), _plane(chunk_spec.shape), chunk_spec.dtype.to_native_dtype())

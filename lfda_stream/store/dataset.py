@@ -1,4 +1,4 @@
-"""All shards as one lazy xarray Dataset."""
+"""All shards of a store as one xarray Dataset, whose pixels are read on demand."""
 
 import warnings
 from collections import Counter
@@ -41,10 +41,19 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
         These labels are the index of ``to_dataframe()``; ``reset_index()`` makes them columns.
         Reading a missing or damaged chunk raises an `InputError`.
 
+    Raises
+    ------
+    InputError
+        If there is no store, it holds no such frames, or it holds several shapes and `shape` picks none of them.
+
     Examples
     --------
-    >>> sky = open_store("sky.zarr")
-    >>> sky.sel(run=94, band="r").image[0].plot()
+    >>> import lfda_stream as lfda
+    >>> sky = lfda.open_store("sky.zarr")
+    >>> sky.image.shape
+    (2, 128, 512)
+    >>> sky.sel(band="r", field=11).image[0].values.shape
+    (128, 512)
     """
     opened, selection = Store.open(store), Selection.parse(run=run)
     unique: dict[str, StoredFrame] = {}
@@ -59,7 +68,7 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
         raise InputError(f"{opened.path} holds no {which}. {remedy}.")
     if opened.has_gaps():
         warnings.warn(f"Some frames are missing: {opened.absent()}.", stacklevel=2)
-    frames = _of_shape(list(unique.values()), shape, opened)
+    frames = _frames_of_shape(list(unique.values()), shape, opened)
     dtype = np.result_type(*{frame.dtype for frame in frames})
     stacks = {
         "image": _FrameStack(frames, StoredFrame.read_image, dtype),
@@ -76,7 +85,8 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     return dataset.drop_indexes("frame").set_xindex(_SELECTABLE, FrameIndex)
 
 
-def _of_shape(frames: list[StoredFrame], shape: tuple[int, int] | None, store: Store) -> list[StoredFrame]:
+def _frames_of_shape(frames: list[StoredFrame], shape: tuple[int, int] | None, store: Store) -> list[StoredFrame]:
+    """Return the frames of one shape. Without `shape`, all must have the same."""
     shapes = Counter(frame.info.shape for frame in frames)
     if shape is None and len(shapes) == 1:
         return frames
@@ -87,16 +97,17 @@ def _of_shape(frames: list[StoredFrame], shape: tuple[int, int] | None, store: S
 
 
 class _FrameStack(BackendArray):
-    """Frames as one three-dimensional array, each read when it is asked for."""
+    """The images or masks of frames as one three-dimensional array, which reads a frame when it is indexed."""
 
     def __init__(self, frames: list[StoredFrame], read: Callable[[StoredFrame], Any], dtype: np.dtype[Any]) -> None:
         self._frames, self._read = frames, read
         self.shape, self.dtype = (len(frames), *frames[0].info.shape), dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._cut)
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read_pixels)
 
-    def _cut(self, key: tuple[Any, ...]) -> NDArray[Any]:
+    def _read_pixels(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Return the pixels that an index along (frame, y, x) selects, reading one frame at a time."""
         chosen, rows, columns = key
         indices = np.arange(self.shape[0])[chosen]
         cut_shape = np.broadcast_to(0, self.shape[1:])[rows][..., columns].shape
@@ -107,35 +118,40 @@ class _FrameStack(BackendArray):
 
 
 class FrameIndex(xarray.Index):
-    """Selects frames by several labels at once, which xarray's own indexes refuse to do along one dimension."""
+    """An index that selects frames by several labels at once, which xarray's own cannot do along one dimension."""
 
     def __init__(self, columns: dict[Any, NDArray[Any]]) -> None:
         self._columns = columns
 
     @classmethod
     def from_variables(cls, variables: Any, *, options: Any) -> "FrameIndex":
+        """Return the index of these coordinates."""
         return cls({name: variable.values for name, variable in variables.items()})
 
     @classmethod
     def concat(cls, indexes: Any, dim: Any, positions: Any = None) -> "FrameIndex":
+        """Return the index of several selections that are joined along ``frame``."""
         order = slice(None) if positions is None else np.argsort(np.concatenate(positions))
         return cls({name: np.concatenate([one._columns[name] for one in indexes])[order] for name in _SELECTABLE})
 
     def create_variables(self, variables: Any = None) -> dict[Any, xarray.Variable]:
+        """Return the labels as coordinates."""
         return {name: xarray.Variable("frame", column) for name, column in self._columns.items()}
 
     def to_pandas_index(self) -> pandas.Index:
+        """Return the labels as the index of a DataFrame."""
         return pandas.MultiIndex.from_frame(pandas.DataFrame(self._columns).drop(columns="frame"))
 
     def isel(self, indexers: Any) -> "FrameIndex | None":
+        """Return the index of the frames at some positions, or None if the ``frame`` axis does not remain."""
         chosen = indexers["frame"]
-        if not isinstance(chosen, slice) and (
-            np.ndim(chosen) != 1 or getattr(chosen, "dims", ("frame",)) != ("frame",)
-        ):
+        is_along_frames = getattr(chosen, "dims", ("frame",)) == ("frame",)
+        if not (isinstance(chosen, slice) or (is_along_frames and np.ndim(chosen) == 1)):
             return None
         return FrameIndex({name: column[chosen] for name, column in self._columns.items()})
 
     def sel(self, labels: dict[Any, Any], **options: Any) -> indexing.IndexSelResult:
+        """Return the positions of the frames that match all labels. One ``frame`` or ``frame_id`` drops the axis."""
         matches = [_matches(self._columns[name], wanted) for name, wanted in labels.items()]
         chosen = np.flatnonzero(np.logical_and.reduce(matches))
         if not chosen.size:
@@ -144,16 +160,19 @@ class FrameIndex(xarray.Index):
         return indexing.IndexSelResult({"frame": chosen[0] if just_one else chosen})
 
     def join(self, other: "FrameIndex", how: Any = "inner") -> "FrameIndex":
+        """Raise a `ValueError` that says how to combine selections of different frames."""
         raise ValueError(
             "These selections hold different frames, which cannot be aligned. "
             "Combine single frames, such as a[0] - b[0], or plain arrays, such as a - b.values."
         )
 
     def equals(self, other: xarray.Index, *, exclude: Any = None) -> bool:
+        """Return whether two selections hold the same frames in the same order."""
         return isinstance(other, FrameIndex) and np.array_equal(self._columns["frame_id"], other._columns["frame_id"])
 
 
 def _matches(column: NDArray[Any], wanted: Any) -> NDArray[Any]:
+    """Return which labels of a column equal a value, are in a list, or lie within a slice."""
     if not isinstance(wanted, slice):
         return np.isin(column, wanted)
     low = column.min() if wanted.start is None else wanted.start

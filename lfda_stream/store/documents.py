@@ -1,4 +1,4 @@
-"""The attributes of the store's groups, each document with a checksum; and the error for any damaged file."""
+"""The attributes of the store's Zarr groups, kept as JSON with a checksum, and the error for a damaged file."""
 
 import contextlib
 import json
@@ -7,17 +7,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Final
 
-from lfda_stream.core.errors import InputError
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.urls import quoted
 
 METADATA: Final = "zarr.json"
-DAMAGED: Final = "damaged store"
+DAMAGED: Final = "damaged store"  # the `cause` of the errors and failures of a damaged store
 CHECKSUM: Final = "checksum"
 _GROUP: Final = {"zarr_format": 3, "node_type": "group"}
 
 
 class Damaged(InputError):
-    """A file of a store is lost or changed."""
+    """The error for a file of a store that is lost or changed.
+
+    `store` is the store's folder, `path` is the file, and `fault` says what is wrong with it, such as "is missing".
+    """
 
     def __init__(self, store: Path, path: Path, fault: str) -> None:
         remedy = f"Run `lfda-stream verify {quoted(store)} --repair`."
@@ -27,21 +30,25 @@ class Damaged(InputError):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.store, self.path, self.fault)
 
+    def as_failure(self) -> Failure:
+        """Return this error as the failure of the damaged file, for a command that goes on."""
+        return Failure.from_error(str(self.path), self)
+
 
 def damaged_in_shard(path: Path, fault: str) -> Damaged:
-    """The error for a file somewhere in a shard's folder."""
+    """Return the error for a damaged file in a shard's folder. The store is worked out from the path."""
     shards = (folder for folder in path.parents if folder.name.isdecimal() and folder.parent.name == "shards")
     return Damaged(next(shards, path).parent.parent, path, fault)
 
 
 def encode(attributes: dict[str, Any]) -> bytes:
-    """The metadata of a Zarr group with these attributes."""
+    """Return the content of the metadata file of a Zarr group with these attributes, and with their checksum."""
     plain = json.loads(json.dumps(attributes, allow_nan=False))
     return json.dumps(_GROUP | {"attributes": plain | {CHECKSUM: checksum(plain)}}).encode()
 
 
 def decode(content: bytes) -> dict[str, Any]:
-    """The attributes in a group's metadata. Those of format 1 have no checksum."""
+    """Return the attributes in a group's metadata file. Their checksum is verified, except that format 1 has none."""
     document = json.loads(content)
     attributes = dict(document["attributes"])
     if not document.items() >= _GROUP.items():
@@ -52,13 +59,16 @@ def decode(content: bytes) -> dict[str, Any]:
 
 
 def checksum(attributes: dict[str, Any]) -> int:
-    """The CRC-32 of the attributes as JSON, in their order."""
+    """Return the CRC-32 of the attributes as JSON, in their given order."""
     return zlib.crc32(json.dumps(attributes).encode())
 
 
 @contextlib.contextmanager
 def reading(store: Path, group: Path) -> Iterator[dict[str, Any]]:
-    """Give a group's attributes to a block that makes sense of them. Whatever it cannot is damage."""
+    """Read a group's attributes for a ``with`` block that interprets them.
+
+    If the file cannot be read, or the block fails on a missing key or a wrong value, `Damaged` is raised.
+    """
     path = group / METADATA
     try:
         yield decode(path.read_bytes())

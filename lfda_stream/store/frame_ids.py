@@ -1,4 +1,4 @@
-"""What a frame is called in every store."""
+"""The id of a frame, which is the same in every store."""
 
 import hashlib
 import json
@@ -15,13 +15,16 @@ from lfda_stream.readers.fits_stream import plain_name
 
 
 def frame_id(info: FrameInfo, image: NDArray[Any]) -> str:
-    """A name made of the frame's content and its file's name: the same in every store, wherever the file lies."""
+    """Return a frame's id: the stem of its file's name, and a hash of that name, the header and the pixels.
+
+    The id depends neither on the file's folder nor on whether the file is compressed.
+    """
     name = printable(plain_name(info.source))
     content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ravel(image).data)])
     return f"{id_stem(name)}_{hashlib.blake2b(content.encode(), digest_size=6).hexdigest()}"
 
 
 def id_stem(file_name: str) -> str:
-    """How the ids of a file's frames begin. It is safe in file names, pages, scripts and spreadsheets."""
+    """Return how the ids of a file's frames begin: its stem, made safe for file names, HTML and spreadsheets."""
     stem = printable(plain_name(file_name)).rsplit(".", 1)[0]
     return re.sub(r"[^A-Za-z0-9.-]+", "_", stem).strip("_.-")[:100] or "frame"

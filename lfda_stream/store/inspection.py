@@ -1,4 +1,4 @@
-"""Checking every file of a store. Nothing is changed here."""
+"""Checking every file of a store for damage. Nothing is changed here."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,35 +6,35 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lfda_stream.store import chunks, documents
-from lfda_stream.store.backup import PLAN, read_spare
+from lfda_stream.store.backup import PLAN_COPY, read_backup
 from lfda_stream.store.documents import METADATA, Damaged
-from lfda_stream.store.result_sets import Results, is_whole, result_names, settings_of, step_files
+from lfda_stream.store.result_sets import Results, is_intact, result_names, settings_of, step_files
 from lfda_stream.store.root import PARTS, Store
-from lfda_stream.store.shard import LABELS, Group, StoredFrame, read_shard
-from lfda_stream.store.thinning import reasons_not_to_be_had
+from lfda_stream.store.shard import LABELS, FrameGroup, StoredFrame, read_shard
+from lfda_stream.store.dropped_pixels import unavailable_originals
 
-PACKS = ("mask", "objects")
+PACKS = ("mask", "objects")  # the arrays that keep all frames of a group in one file
 
 
 @dataclass
 class Damage:
-    """A file that is lost or changed, and the frames that cannot be read for that."""
+    """What is wrong with one file of a store, and which frames cannot be read because of that."""
 
-    fault: str
-    frames: list[StoredFrame] = field(default_factory=list)
+    fault: str  # such as "is missing"
+    frames: list[StoredFrame] = field(default_factory=list)  # empty if the file belongs to no frame in particular
 
 
 @dataclass
 class Inspection:
-    """The state of one shard, or of the files that belong to none."""
+    """The damage in one shard, or in the files that belong to no shard."""
 
-    frames: int = 0
-    damage: dict[Path, Damage] = field(default_factory=dict)
-    out_of_reach: dict[str, str] = field(default_factory=dict)  # for each dropped frame whose file fails it, how
+    frames: int = 0  # how many were checked
+    damage: dict[Path, Damage] = field(default_factory=dict)  # by file
+    lost_originals: dict[str, str] = field(default_factory=dict)  # by id: why a dropped frame's FITS file is of no use
 
     @contextlib.contextmanager
-    def noting(self, frame: StoredFrame | None = None) -> Iterator[None]:
-        """Note the damage that a block meets, and go on after it."""
+    def noting_damage(self, frame: StoredFrame | None = None) -> Iterator[None]:
+        """Catch and record a `Damaged` error of a ``with`` block, as one that affects `frame`."""
         try:
             yield
         except Damaged as error:
@@ -43,72 +43,73 @@ class Inspection:
                 damage.frames.append(frame)
 
 
-def inspect_rest(store: Store) -> Inspection:
-    """The groups that hold the plan, the shards and the results; and every set of results."""
-    found = Inspection()
+def inspect_common(store: Store) -> Inspection:
+    """Check the files that belong to no shard: the groups at the top of the store, and each result set."""
+    inspection = Inspection()
     for part in PARTS:
-        with found.noting(), documents.reading(store.path, store.path / part) as attributes:
+        with inspection.noting_damage(), documents.reading(store.path, store.path / part) as attributes:
             if attributes:
                 raise ValueError("it has none")
     for name in result_names(store):
         folder = store.path / "results" / name
-        whole = list(filter(is_whole, step_files(folder)))
-        found.damage |= {path: Damage("is unreadable") for path in step_files(folder) if path not in whole}
-        with found.noting():
+        whole = list(filter(is_intact, step_files(folder)))
+        inspection.damage |= {path: Damage("is unreadable") for path in step_files(folder) if path not in whole}
+        with inspection.noting_damage():
             key = Results.open(store, name).key
             if whole and all(settings_of(path)[0] != key for path in whole):
                 raise Damaged(store.path, folder / METADATA, "is not what the results were made with")
-    return found
+    return inspection
 
 
 def inspect_shard(store: Store, shard: int) -> Inspection:
-    """A shard's plan, labels, pixels, masks and spare."""
-    found = Inspection()
-    with found.noting():
+    """Check a shard's plan, labels, pixels, masks and backup, and the FITS files of its dropped frames."""
+    inspection = Inspection()
+    with inspection.noting_damage():
         store.plan(shard)
     if store.is_lost(shard):
-        found.damage[store.shard_path(shard)] = Damage("is missing")
+        inspection.damage[store.shard_path(shard)] = Damage("is missing")
     if not store.is_ingested(shard):
-        return found
+        return inspection
     frames = []
-    with found.noting():
+    with inspection.noting_damage():
         frames = read_shard(store, shard)
-    found.frames = len(frames)
+    inspection.frames = len(frames)
     for group in {frame.group for frame in frames}:
-        _inspect_arrays(group, found)
-    dropped = [frame for frame in frames if _inspect_frame(frame, found)]
-    with found.noting():
-        fates = reasons_not_to_be_had(store, shard, dropped)
-        found.out_of_reach = {f.frame_id: f"{f.info.path} {fates[f.frame_id]}" for f in dropped if f.frame_id in fates}
-    with found.noting():
-        _compare_with_spare(store, shard, found)
-    return found
+        _inspect_arrays(group, inspection)
+    dropped = [frame for frame in frames if _inspect_frame(frame, inspection)]
+    with inspection.noting_damage():
+        problems = unavailable_originals(store, shard, dropped)
+        inspection.lost_originals = {frame.frame_id: f"{frame.info.path} {problem}" for frame, problem in problems}
+    with inspection.noting_damage():
+        _compare_with_backup(store, shard, inspection)
+    return inspection
 
 
-def _inspect_frame(frame: StoredFrame, found: Inspection) -> bool:
-    """Whether its pixels were dropped."""
+def _inspect_frame(frame: StoredFrame, inspection: Inspection) -> bool:
+    """Check a frame's chunks, and return whether its pixels were dropped on purpose."""
     for name in PACKS:
-        with found.noting(frame):
-            list(frame.packed(name))
+        with inspection.noting_damage(frame):
+            list(frame.read_chunks(name))
     if frame.is_dropped():
         return True
-    with found.noting(frame):
+    with inspection.noting_damage(frame):
         for _ in chunks.image_chunks(frame.image_path, frame.image_grid):
             pass
     return False
 
 
-def _inspect_arrays(group: Group, found: Inspection) -> None:
-    """What only other readers of Zarr use."""
+def _inspect_arrays(group: FrameGroup, inspection: Inspection) -> None:
+    """Check the labels and the array metadata of a group, which only other readers of Zarr use."""
     for name in LABELS:
-        with found.noting():
+        with inspection.noting_damage():
             chunks.read_chunk(group.path / name / "c.0")
     for name in (*LABELS, "image", *(PACKS if group.most_objects else ["mask"])):
         if not _opens(group.path / name, group.frames):
-            found.damage[group.path / name / METADATA] = Damage("is missing or unreadable")
+            inspection.damage[group.path / name / METADATA] = Damage("is missing or unreadable")
 
 
 def _opens(array: Path, frames: int) -> bool:
+    """Return whether zarr can open an array, and finds this number of frames in it."""
     import warnings
 
     import zarr
@@ -120,13 +121,14 @@ def _opens(array: Path, frames: int) -> bool:
         return False
 
 
-def _compare_with_spare(store: Store, shard: int, found: Inspection) -> None:
+def _compare_with_backup(store: Store, shard: int, inspection: Inspection) -> None:
+    """Record each file of a shard that is missing, or differs from its copy in the backup."""
     folder = store.shard_path(shard)
     summary = store.summary(shard)
-    if summary and not summary.has_spare:
+    if summary and not summary.has_backup:
         return
-    for name, content in read_spare(folder).items():
+    for name, content in read_backup(folder).items():
         path = folder / name
-        rewritten = name == PLAN or (name.count("/") < 2 and path.name == METADATA)  # these have their own checksums
+        rewritten = name == PLAN_COPY or (name.count("/") < 2 and path.name == METADATA)    # these have checksums
         if not rewritten and not (path.is_file() and path.read_bytes() == content):
-            found.damage.setdefault(path, Damage("differs from its spare" if path.exists() else "is missing"))
+            inspection.damage.setdefault(path, Damage("differs from its backup" if path.exists() else "is missing"))

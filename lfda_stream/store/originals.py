@@ -1,4 +1,4 @@
-"""The FITS files behind stored frames: where they are now, and whether they are what they were."""
+"""The FITS files that stored frames came from: where they are, and whether they have changed."""
 
 import functools
 import zlib
@@ -19,11 +19,14 @@ from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.root import Store
 
-PIXELS_GONE: Final = "pixels gone"
+PIXELS_GONE: Final = "pixels gone"  # the `cause` of a failure to read a frame from its FITS file
 
 
 def fingerprint(path: Path, version: int | None = None) -> list[int]:
-    """A file's size, its time of change or else its server's `version`, and its CRC-32."""
+    """Return a file's size in bytes, its mtime in ns and its CRC-32.
+
+    For a downloaded file, `version` is its server's version number, and takes the place of the mtime.
+    """
     status, checksum = path.stat(), 0
     with path.open("rb") as file:
         while piece := file.read(2**20):
@@ -32,9 +35,9 @@ def fingerprint(path: Path, version: int | None = None) -> list[int]:
 
 
 def is_unchanged(place: str, stored: list[int]) -> bool:
-    """Whether a file can be read to its end, and has the size and checksum of a stored fingerprint.
+    """Return whether a file can be read to its end, and has the size and CRC-32 of a stored fingerprint.
 
-    A server's word is taken for that, if it gives the same size and version as it did.
+    A URL is not downloaded: it counts as unchanged if its server gives the same size and version as before.
     """
     try:
         if is_url(place):
@@ -46,31 +49,35 @@ def is_unchanged(place: str, stored: list[int]) -> bool:
 
 
 def shared_name(path: str) -> str:
-    """What the packed and unpacked copies of one file share, wherever they lie."""
+    """Return a file's name without its folder and its ``.bz2`` or ``.gz``, which all its copies share."""
     return plain_name(file_name(path))
 
 
-def read_pixels(store: Store, shard: int, info: FrameInfo, identity: str) -> tuple[str, NDArray[Any]]:
-    """The first of a frame's files that still holds its very pixels, and those. `info` needs its header."""
+def read_pixels(store: Store, shard: int, info: FrameInfo, wanted_id: str) -> tuple[str, NDArray[Any]]:
+    """Read a stored frame from its FITS file or a copy, and return that file's path and the pixels.
+
+    The pixels must give the frame's id, for which `info` needs its header. If no file does, an `InputError` says what
+    is wrong with the frame's own file.
+    """
     from lfda_stream.readers.frames import read_image
 
     faults = []
-    for path in _places(store, shard, info.path):
+    for path in _known_copies(store, shard, info.path):
         try:
             with fetch.on_disk(path) as file:
                 for as_version_1 in (False, True):
                     image = read_image(file, info.hdu, info.plane, as_version_1=as_version_1)
-                    if frame_id(info, image) == identity:
+                    if frame_id(info, image) == wanted_id:
                         return path, image
             faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
         except InputError as error:
-            fate = "is out of reach" if error.cause in (REFUSED, UNREACHABLE) else "is gone"
-            faults.append(f"its file {fate}: {error} If it has moved, ingest it from its new place.")
+            problem = "is out of reach" if error.cause in (REFUSED, UNREACHABLE) else "is gone"
+            faults.append(f"its file {problem}: {error} If it has moved, ingest it from its new place.")
     raise InputError(faults[0], PIXELS_GONE)
 
 
-def _places(store: Store, shard: int, path: str) -> Iterator[str]:
-    """Where the file was, and then each file of its name that was ingested with it or after it, the latest first."""
+def _known_copies(store: Store, shard: int, path: str) -> Iterator[str]:
+    """Yield `path`, and then each file of its name that was ingested with it or after it, the latest first."""
     yield path
     copies = _files_by_name(store, shard, len(store.shards()), (store.path / "plan").stat().st_mtime_ns)
     yield from (copy for copy in reversed(copies.get(shared_name(path), [])) if copy != path)
@@ -78,12 +85,16 @@ def _places(store: Store, shard: int, path: str) -> Iterator[str]:
 
 @functools.lru_cache(maxsize=2)
 def _files_by_name(store: Store, shard: int, shards: int, version: int) -> dict[str, list[str]]:
+    """Return the files of `shard`, and of the later shards that share a name with it, by their names.
+
+    `shards` is the number of shards. `version` serves only to renew the cache when the plan changes.
+    """
     files = defaultdict(list)
     for other in range(shard, shards):
         try:
             plan = store.plan(other)
         except Damaged:
             continue  # `status` and `verify` name it
-        for path in plan.paths if other == shard or shard in plan.twins else ():
+        for path in plan.paths if other == shard or shard in plan.same_name_shards else ():
             files[shared_name(path)].append(path)
     return files

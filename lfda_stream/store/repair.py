@@ -1,4 +1,7 @@
-"""Mending what an inspection found, from a shard's spare or from the FITS files. Nothing readable is deleted."""
+"""Repairing the damage that an inspection found, from a shard's backup or from the FITS files.
+
+Nothing that can still be read is deleted.
+"""
 
 import contextlib
 import dataclasses
@@ -14,19 +17,22 @@ from lfda_stream.core.params import Params
 from lfda_stream.readers.downloads import Downloads
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import chunks, documents, originals
-from lfda_stream.store.backup import PLAN, SPARE, read_spare, write_spare
+from lfda_stream.store.backup import PLAN_COPY, BACKUP, read_backup, write_backup
 from lfda_stream.store.building import build_shards
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.inspection import PACKS, Inspection, inspect_shard
 from lfda_stream.store.planning import reading_order
 from lfda_stream.store.result_sets import digest, settings_of, step_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import StoredFrame, listed_ids, read_shard
+from lfda_stream.store.shard import StoredFrame, ids_in_folder, read_shard
 
 
-def repair_rest(store: Store, found: Inspection) -> Iterator[str]:
-    """Mend what `inspect_rest` found, and say what the user must know of that."""
-    for path in sorted(found.damage, key=lambda path: path.name == METADATA):
+def repair_common(store: Store, inspection: Inspection) -> Iterator[str]:
+    """Repair the damage that `inspect_common` found, and yield any notes for the user.
+
+    An unreadable file of results is renamed, so that `detect` searches its shard again.
+    """
+    for path in sorted(inspection.damage, key=lambda path: path.name == METADATA):
         folder = path.parent
         if folder.parent == store.path:
             folder.mkdir(exist_ok=True)
@@ -41,66 +47,77 @@ def repair_rest(store: Store, found: Inspection) -> Iterator[str]:
 
 
 def _copied_settings(folder: Path) -> dict[str, object] | None:
+    """Return the settings of the result set in `folder` from the copy in one of its steps, or None."""
     copies = map(settings_of, step_files(folder))
     return next((settings for key, settings in copies if settings and digest(settings) == key), None)
 
 
-def repair_shard(store: Store, shard: int, found: Inspection, jobs: int) -> Iterator[str]:
-    """Mend what `inspect_shard` found, by the gentlest means first, and say what the user must know of that."""
-    if _restore_from_spare(store, shard, found):
-        found = inspect_shard(store, shard)
-    if store.plan_path(shard) / METADATA in found.damage:
+def repair_shard(store: Store, shard: int, inspection: Inspection, jobs: int) -> Iterator[str]:
+    """Repair the damage that `inspect_shard` found, and yield any notes for the user.
+
+    The backup is tried first, then single frames are read from their FITS files, and last the shard is ingested again.
+    """
+    if _restore_from_backup(store, shard, inspection):
+        inspection = inspect_shard(store, shard)
+    if store.plan_path(shard) / METADATA in inspection.damage:
         yield from _remake_plan(store, shard)
-    for path, damage in found.damage.items():
+    for path, damage in inspection.damage.items():
         if damage.frames:
             _rebuild_from_files(path, damage.frames)
-    if any(not damage.frames for damage in _in_shard(store, shard).damage.values()):
-        _ingest_anew(store, shard, jobs)
+    if any(not damage.frames for damage in _inspect_without_backup(store, shard).damage.values()):
+        _ingest_again(store, shard, jobs)
 
 
-def keep_spare(store: Store, shard: int) -> None:
-    """Give a shard a spare if it has no sound one, unless that would copy damage."""
+def ensure_backup(store: Store, shard: int) -> None:
+    """Write a shard's backup if it has no sound one, unless that would copy a damaged file."""
     folder = store.shard_path(shard)
     with contextlib.suppress(Damaged):
         summary = store.summary(shard)
-        if summary is None or (summary.has_spare and _spare_of(store, shard)):
+        if summary is None or (summary.has_backup and _backup_of(store, shard)):
             return
-        if all(path.parent.name == "image" and path.name != METADATA for path in _in_shard(store, shard).damage):
+        if all(path.parent.name == "image" and path.name != METADATA for path in _inspect_without_backup(store, shard).damage):
             plan = dataclasses.replace(store.plan(shard), stamp=summary.stamp)
             store.replace_plan(shard, plan)
-            store.write_attributes(folder, summary.encode() | {"has_spare": True})
-            write_spare(folder, documents.encode(plan.encode()))
+            store.write_attributes(folder, dataclasses.replace(summary, has_backup=True).encode())
+            write_backup(folder, documents.encode(plan.encode()))
 
 
-def _in_shard(store: Store, shard: int) -> Inspection:
-    """What is wrong now, but for the spare."""
-    found = inspect_shard(store, shard)
-    found.damage.pop(store.shard_path(shard) / SPARE, None)
-    return found
+def _inspect_without_backup(store: Store, shard: int) -> Inspection:
+    """Inspect a shard, and ignore any damage to the backup itself."""
+    inspection = inspect_shard(store, shard)
+    inspection.damage.pop(store.shard_path(shard) / BACKUP, None)
+    return inspection
 
 
-def _spare_of(store: Store, shard: int) -> dict[Path, bytes]:
+def _backup_of(store: Store, shard: int) -> dict[Path, bytes]:
+    """Return the content of each file in a shard's backup, by the path where it belongs; none if it is damaged."""
     folder = store.shard_path(shard)
     try:
-        files = read_spare(folder)
+        files = read_backup(folder)
     except Damaged:
         return {}
-    return {store.plan_path(shard) / METADATA: files.pop(PLAN)} | {folder / name: files[name] for name in files}
+    return {store.plan_path(shard) / METADATA: files.pop(PLAN_COPY)} | {folder / name: files[name] for name in files}
 
 
-def _restore_from_spare(store: Store, shard: int, found: Inspection) -> bool:
-    """One damaged file can hide others from an inspection, so go on for as long as any is restored."""
-    copies, restored = _spare_of(store, shard), False
-    while paths := found.damage.keys() & copies.keys():
+def _restore_from_backup(store: Store, shard: int, inspection: Inspection) -> bool:
+    """Restore the damaged files that the backup has, and return whether there were any.
+
+    One damaged file can hide others from an inspection, so the shard is inspected again after each round.
+    """
+    copies, restored = _backup_of(store, shard), False
+    while paths := inspection.damage.keys() & copies.keys():
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)
             atomic.write_bytes(path, copies.pop(path), store.path)
-        found, restored = inspect_shard(store, shard), True
+        inspection, restored = inspect_shard(store, shard), True
     return restored
 
 
 def _remake_plan(store: Store, shard: int) -> Iterator[str]:
-    """From the files that the shard says it read. How they were read is not known, so the defaults stand in."""
+    """Replace a lost plan by one of the files that the shard has read, and yield any notes for the user.
+
+    The options with which they were read are lost, so the defaults stand in.
+    """
     try:
         summary, frames = store.summary(shard), read_shard(store, shard, headers=False)
     except Damaged:
@@ -119,10 +136,11 @@ def _remake_plan(store: Store, shard: int) -> Iterator[str]:
     if summary is None:
         for step in store.path.glob(f"results/*/{shard:05d}.*.zip"):
             step.replace(step.with_name(f"{step.name}.damaged"))
-        yield f"The list of shard {shard}'s files is lost. Ingest the same inputs again, which adds what is missing."
+        yield f"The list of shard {shard}'s files is lost. Ingest the same inputs reread, which adds what is missing."
 
 
 def _rebuild_from_files(path: Path, frames: list[StoredFrame]) -> None:
+    """Write the damaged chunk file at `path` again from the FITS files of its frames, if they are there."""
     if path.parent.name in PACKS:
         _rebuild_pack(path, frames)
         return
@@ -135,31 +153,31 @@ def _rebuild_from_files(path: Path, frames: list[StoredFrame]) -> None:
 
 
 def _rebuild_pack(path: Path, damaged: list[StoredFrame]) -> None:
-    """Write a pack again with the chunks that are sound, and new ones for the frames whose files are there."""
+    """Write a pack again, with its sound chunks and with new ones for the frames whose FITS files are there."""
     group, name = damaged[0].group, path.parent.name
     members = [frame for frame in read_shard(group.store, damaged[0].shard) if frame.group == group]
-    renewed = {frame.index: again for frame in damaged if (again := _chunks_from_file(frame, name))}
+    renewed = {frame.index: reread for frame in damaged if (reread := _chunks_from_file(frame, name))}
     if not renewed:
         return
     lost = {frame.index for frame in damaged}
     path.parent.mkdir(exist_ok=True)
     with atomic.replacing(path, group.store.path) as scratch:
-        pack = chunks.Pack(scratch)
+        pack = chunks.PackWriter(scratch)
         for frame in members:
-            pack.append(
-                renewed.get(frame.index, []) if frame.index in lost else map(chunks.checksummed, frame.packed(name))
+             XX
+                renewed.get(frame.index, []) if frame.index in lost else map(chunks.checksummed, frame.read_chunks(name))
             )
         pack.finish(members[0].pack_slots(name))
 
 
 def _chunks_from_file(frame: StoredFrame, name: str) -> list[bytes]:
     try:
-        again = _read_again(frame)
+        reread = _read_again(frame)
     except InputError:
         return []
-    if again is None or (again.info.mask_kind, len(again.objects)) != (frame.info.mask_kind, frame.objects):
+    if reread is None or (reread.info.mask_kind, len(reread.objects)) != (frame.info.mask_kind, frame.objects):
         return []  # its catalogue is no longer the same
-    return list(frame.pack_grid(name).encode(again.mask if name == "mask" else again.objects))
+    return list(frame.pack_grid(name).encode(reread.mask if name == "mask" else reread.objects))
 
 
 def _read_again(frame: StoredFrame) -> Frame | None:
@@ -168,25 +186,25 @@ def _read_again(frame: StoredFrame) -> Frame | None:
     options = dataclasses.replace(store.plan(frame.shard).options, hdu=str(info.hdu))
     with Downloads(tempfile.TemporaryDirectory, 1) as downloads:
         frames = downloads.order(path, options).arrived().frames(frame.group.mask_params)
-        return next((again for again in frames if again.info.plane == info.plane), None)
+        return next((reread for reread in frames if reread.info.plane == info.plane), None)
 
 
-def _ingest_anew(store: Store, shard: int, jobs: int) -> None:
+def _ingest_again(store: Store, shard: int, jobs: int) -> None:
     """Build the whole shard from its files, and let it take the old one's place only if it lacks nothing of that."""
     with contextlib.suppress(Damaged), contextlib.closing(build_shards(store, [shard], jobs, lambda: None)) as built:
         for writer, summary in built:
-            if _is_no_less(store, shard, set(writer.ids), summary):
+            if _loses_nothing(store, shard, set(writer.ids), summary):
                 atomic.discard(store.shard_path(shard), store.path)
                 writer.publish()
 
 
-def _is_no_less(store: Store, shard: int, frame_ids: set[str], new: ShardSummary) -> bool:
+def _loses_nothing(store: Store, shard: int, frame_ids: set[str], new: ShardSummary) -> bool:
     if not store.is_ingested(shard):
         return new.frames > 0 or not new.failures
     with contextlib.suppress(Damaged):
         if (old := store.summary(shard)) and old.stamp == new.stamp:
             return True
     try:
-        return frame_ids.issuperset(listed_ids(store.shard_path(shard)))
+        return frame_ids.issuperset(ids_in_folder(store.shard_path(shard)))
     except Damaged:
         return False

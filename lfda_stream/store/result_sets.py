@@ -1,6 +1,14 @@
-"""What was found in each shard, under a name, with the parameters that found it.
+"""Result sets: what the search found in each shard, kept under a name with the parameters that found it.
 
-Each step of each shard is one zip file of JSON documents, so that a reader unpacks only the part that it needs.
+Each shard goes through up to four *steps*:
+
+- ``search``: the search of each frame by itself.
+- ``leads``: on a cluster, a copy of the trails of all shards whose objects may have crossed this shard's frames.
+- ``follow``: the fainter pieces that were found along the paths of those trails.
+- ``names``: the satellites that `identify` matched.
+
+A step is one zip file of JSON documents, so that a reader decompresses only the part that it needs. It notes a digest
+of its inputs, and counts as not done once those change.
 """
 
 import functools
@@ -37,31 +45,36 @@ _PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What came of searching one frame."""
+    """The result of the search of one frame, apart from its trails."""
 
     frame_id: str
     outcome: str  # "trails", "none", "skipped" or "failed"
     reason: str = ""  # why it was skipped or failed
-    noise: float = math.nan
-    seeing_px: float = math.nan
-    unmasked_px: int = 0
-    crowded: bool = False
-    trailed_stars: bool = False
-    camera: str = ""
+    noise: float = math.nan  # of one pixel, in the image's units
+    seeing_px: float = math.nan  # the FWHM of the stars
+    unmasked_px: int = 0  # the number of pixels that were searched
+    crowded: bool = False  # it reached the limit on candidates
+    trailed_stars: bool = False  # its stars are themselves trails
+    camera: str = ""  # shared by the frames of one detector; empty if the frame was not searched
 
     @property
     def flags(self) -> list[str]:
-        """The names of what is amiss with the frame."""
+        """The names of the frame's flags that are set."""
         return [name for name in ("crowded", "trailed_stars") if getattr(self, name)]
+
+    @property
+    def was_searched(self) -> bool:
+        """Whether the frame was neither skipped nor failed."""
+        return self.outcome in ("trails", "none")
 
 
 @dataclass
 class Found:
-    """What one step found in a shard, or in some of its frames."""
+    """What a step found in some frames, in memory. `Results.write_step` saves it."""
 
-    outcomes: list[Outcome] = field(default_factory=list)
-    detections: list[Detection] = field(default_factory=list)
-    failures: list[Failure] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)  # one for each frame; only the search has any
+    detections: list[Detection] = field(default_factory=list)  # trails and rejected candidates
+    failures: list[Failure] = field(default_factory=list)  # of frames that could not be searched
 
     def extend(self, other: "Found") -> None:
         """Add what was found in other frames."""
@@ -70,39 +83,45 @@ class Found:
         self.failures += other.failures
 
     def of_frames(self, frame_ids: set[str]) -> "Found":
-        """The part that concerns some frames. Failures name a file, and so stay while any of these has failed."""
-        outcomes = [done for done in self.outcomes if done.frame_id in frame_ids]
-        failures = self.failures if any(done.outcome == "failed" for done in outcomes) else []
-        return Found(outcomes, [found for found in self.detections if found.frame_id in frame_ids], list(failures))
+        """Return the part that concerns some frames. Failures name only a file, so all stay if any frame has failed."""
+        outcomes = [outcome for outcome in self.outcomes if outcome.frame_id in frame_ids]
+        detections = [detection for detection in self.detections if detection.frame_id in frame_ids]
+        has_failed = any(outcome.outcome == "failed" for outcome in outcomes)
+        return Found(outcomes, detections, list(self.failures) if has_failed else [])
 
 
 @dataclass(frozen=True)
-class Step:
-    """A finished step of one shard: ``search``, ``leads``, ``follow`` or ``names``."""
+class SavedStep:
+    """A finished step of one shard. It holds the totals, and reads outcomes and detections from its file on demand."""
 
     path: Path
-    basis: str  # a digest of what the step started from
-    counts: dict[str, int]  # of the frames with each outcome
-    trails: int
+    inputs_digest: str  # the shard's stamp; for ``leads`` and ``follow``, a digest of that and of the leads
+    counts: dict[str, int]  # the number of frames with each outcome
+    trails: int  # the number of accepted candidates
     failures: list[Failure]
-    revision: int  # of the search that made it
+    revision: int  # the `SEARCH_REVISION` of the release that made it
     crowded: int | None  # the frames that reached the limit on candidates; format 1 did not count them
     cameras: dict[str, int]  # the searched frames of each; format 1 did not tell them apart
 
+    @property
+    def shuffle_key(self) -> str:
+        """A key that sorts steps in a fixed order, which is unrelated to that of their shards."""
+        return digest(self.path.name)
+
     def count_crowded(self) -> int:
-        """The number of frames that reached the limit on candidates."""
-        return sum(done.crowded for done in self.outcomes()) if self.crowded is None else self.crowded
+        """Return the number of frames that reached the limit on candidates."""
+        return sum(outcome.crowded for outcome in self.outcomes()) if self.crowded is None else self.crowded
 
     def outcomes(self) -> list[Outcome]:
-        """The outcome of each frame."""
+        """Read the outcome of each frame."""
         return [Outcome(**schema.OUTCOME.decode(values)) for values in self._part("frames")]
 
     def detections(self, *, rejected: bool = False, curves: bool = False) -> list[Detection]:
-        """The trails, on request with their curves, and with the rejected candidates."""
-        found = _decode_detections(self._part("trails")) if self.trails else []
-        if curves and found:
-            found = [_with_curves(*pair) for pair in zip(found, self._part("curves"), strict=True)]
-        return found + (_decode_detections(self._part("rejected")) if rejected else [])
+        """Read the trails. `rejected` adds the rejected candidates, and `curves` each trail's two curves."""
+        trails = _decode_detections(self._part("trails")) if self.trails else []
+        if curves and trails:
+            trails = [_with_curves(*pair) for pair in zip(trails, self._part("curves"), strict=True)]
+        return trails + (_decode_detections(self._part("rejected")) if rejected else [])
 
     def _part(self, name: str) -> Any:
         if (document := read_part(self.path, name)) is None:
@@ -112,17 +131,17 @@ class Step:
 
 @dataclass(frozen=True)
 class Results:
-    """One named set of results in a store."""
+    """One named result set of a store, through which its steps are read and written."""
 
     store: Store
     name: str
-    method: str
+    method: str  # "full" or "paper"
     params: Params
-    settings: dict[str, Any] = field(default_factory=dict)  # as the store has them, which each step repeats
+    settings: dict[str, Any] = field(default_factory=dict)  # the stored method, parameters and version, once read
 
     @classmethod
     def open(cls, store: Store, name: str | None = None) -> "Results":
-        """The set with this name; by default the only one there is, else ``full``."""
+        """Return the stored set with this name. By default it is the only one there is, or else ``full``."""
         names = result_names(store)
         if not names:
             raise InputError(f"{store.path} has no results yet. Run `lfda-stream detect {quoted(store.path)}` first.")
@@ -150,7 +169,10 @@ class Results:
         return {"name": self.name, "method": self.method, "params": self.params}
 
     def checked(self) -> "Results":
-        """This set as the store has it, if it does. A name that other settings have taken is refused."""
+        """Return this set with its stored settings, if the store has it.
+
+        If the name is taken by a set with another method or other parameters, an `InputError` lists the differences.
+        """
         if self.name not in result_names(self.store):
             return self
         stored = Results.open(self.store, self.name)
@@ -167,19 +189,22 @@ class Results:
         return replace(stored, params=self.params)
 
     def chosen_params(self) -> dict[str, Any]:
-        """The parameters that differ from the defaults, both of today and of the release that made the set."""
+        """Return the parameters that the user chose: those that are neither defaults nor were when it was made."""
         former = FORMER_DEFAULTS.get(self.settings.get("version", ""), {})
         return {key: value for key, value in self.params.changes().items() if value != former.get(key)}
 
     @functools.cached_property
     def key(self) -> str:
-        """A digest of the settings."""
+        """A digest of the settings, which each step notes."""
         return digest(self.settings)
 
     def claimed(self, *, overwrite: bool = False) -> "Results":
-        """This set, ready for its steps. `overwrite` discards whatever has its name now."""
-        self.store.upgraded()
-        if self.path.exists() and not any(map(_is_ours, self.path.iterdir())) and any(self.path.iterdir()):
+        """Create this set in the store unless it is there, and return it, ready for its steps to be written.
+
+        `overwrite` first discards any set of the same name.
+        """
+        self.store.upgrade()
+        if self.path.exists() and not any(map(_is_result_file, self.path.iterdir())) and any(self.path.iterdir()):
             raise InputError(f"{self.path} holds files that are not results. Move it, or give another --name.")
         if overwrite:
             atomic.discard(self.path, self.store.path)
@@ -188,38 +213,34 @@ class Results:
             self.store.add_group(self.path, settings)
         return self.checked()
 
-    def step(self, shard: int, name: str, basis: str | None = None) -> Step | None:
-        """A finished step, or None if it is still to do: also if it began from other settings, or another `basis`."""
-        return self.step_at(self.step_path(shard, name), basis)
+    def step(self, shard: int, name: str, inputs_digest: str | None = None) -> SavedStep | None:
+        """Return a shard's finished step, or None if it is still to do.
 
-    def step_at(self, path: Path, basis: str | None = None) -> Step | None:
-        """The same, from any file."""
+        A step is also still to do if it is unreadable, or was made with other settings or, if that is given, another
+        `inputs_digest`.
+        """
+        return self.step_at(self.step_path(shard, name), inputs_digest)
+
+    def step_at(self, path: Path, inputs_digest: str | None = None) -> SavedStep | None:
+        """Return the step in the file at `path`, or None, by the rules of `step`."""
         summary = read_part(path, "summary")
-        if summary is None or summary["settings"] != self.key or basis not in (None, summary["basis"]):
+        if summary is None or summary["settings"] != self.key or inputs_digest not in (None, summary["basis"]):
             return None
         failures = [Failure(**schema.FAILURE.decode(failure)) for failure in summary["failures"]]
-        return Step(
-            path,
-            summary["basis"],
-            summary["counts"],
-            summary["trails"],
-            failures,
-            summary.get("revision", 1),
-            summary.get("crowded"),
-            summary.get("cameras", {}),
-        )
+        since_format_2 = summary.get("revision", 1), summary.get("crowded"), summary.get("cameras", {})
+        return SavedStep(path, summary["basis"], summary["counts"], summary["trails"], failures, *since_format_2)
 
-    def write_step(self, shard: int, name: str, basis: str, found: Found, revision: int = SEARCH_REVISION) -> None:
-        """Record a step, at one stroke."""
-        self.write_to(self.step_path(shard, name), basis, found, revision)
+    def write_step(self, shard: int, name: str, inputs: str, found: Found, revision: int = SEARCH_REVISION) -> None:
+        """Save a shard's step atomically. `inputs` is the digest of what the step started from."""
+        self.write_to(self.step_path(shard, name), inputs, found, revision)
 
-    def write_to(self, path: Path, basis: str, found: Found, revision: int = SEARCH_REVISION, **more: Any) -> None:
-        """The same in any file, with `more` documents."""
+    def write_to(self, path: Path, inputs: str, found: Found, revision: int = SEARCH_REVISION, **more: Any) -> None:
+        """Save a step in the file at `path`, with any `more` documents beside its own."""
         trails = [detection for detection in found.detections if not detection.trail.rejected_by]
         kinds = [outcome.outcome for outcome in found.outcomes]
         summary: dict[str, Any] = {
             "settings": self.key,
-            "basis": basis,
+            "basis": inputs,
             "version": __version__,
             "failures": list(map(schema.FAILURE.encode, found.failures)),
         }
@@ -241,48 +262,52 @@ class Results:
                 archive.writestr(f"{part}.json", json.dumps(document, default=lambda numbers: numbers.tolist()))
 
     def step_path(self, shard: int, name: str) -> Path:
-        """The file of a step."""
+        """Return the file of a shard's step."""
         return self.path / f"{shard:05d}.{name}.zip"
+
+    def has_step(self, shard: int, name: str) -> bool:
+        """Return whether a step was ever saved, even if it is out of date or unreadable."""
+        return self.step_path(shard, name).exists()
 
 
 def result_names(store: Store) -> list[str]:
-    """The names of a store's sets of results. A folder that cannot be one, or holds nothing of one, is not."""
+    """Return the sorted names of a store's result sets. A folder without any file of results is no set."""
     folders = (entry for entry in store.path.glob("results/*") if entry.is_dir() and _NAME.fullmatch(entry.name))
-    return sorted(folder.name for folder in folders if any(map(_is_ours, folder.iterdir())))
+    return sorted(folder.name for folder in folders if any(map(_is_result_file, folder.iterdir())))
 
 
 def stray_folders(store: Store) -> list[str]:
-    """The other folders beside the sets of results, but for hidden ones."""
+    """Return the names of the folders among the result sets that are neither sets nor hidden."""
     names = {entry.name for entry in store.path.glob("results/[!.]*") if entry.is_dir()}
     return sorted(names.difference(result_names(store)))
 
 
 def step_files(folder: Path) -> list[Path]:
-    """The files of a set's finished steps."""
-    return sorted(path for path in folder.iterdir() if path.name != METADATA and _is_ours(path))
+    """Return the files of the finished steps in a result set's folder."""
+    return sorted(path for path in folder.iterdir() if path.name != METADATA and _is_result_file(path))
 
 
-def is_whole(step_file: Path) -> bool:
-    """Whether every part of a step can be read."""
+def is_intact(step_file: Path) -> bool:
+    """Return whether every document in a step's file can be read."""
     return all(read_part(step_file, name) is not None for name in _PARTS)
 
 
 def settings_of(step_file: Path) -> tuple[str, dict[str, Any] | None]:
-    """The digest of the settings that a step began from, and their copy, which format 1 did not keep."""
+    """Return the digest of the settings that a step was made with, and its copy of them (None in format 1)."""
     return (read_part(step_file, "summary") or {}).get("settings", ""), read_part(step_file, "settings")
 
 
-def _is_ours(path: Path) -> bool:
+def _is_result_file(path: Path) -> bool:
     return path.name == METADATA or bool(re.fullmatch(rf"\d+\.({'|'.join(STEPS)})\.zip", path.name))
 
 
 def digest(value: Any) -> str:
-    """A short hash of anything that JSON can hold."""
+    """Return a hash, in 16 hexadecimal digits, of anything that JSON can hold."""
     return hashlib.blake2b(json.dumps(value, sort_keys=True).encode(), digest_size=8).hexdigest()
 
 
 def read_part(path: Path, name: str) -> Any:
-    """One document of a step's file; None if it cannot be read."""
+    """Return one JSON document of a step's file, or None if it cannot be read."""
     try:
         with zipfile.ZipFile(path) as archive:
             return json.loads(archive.read(f"{name}.json"))
@@ -314,6 +339,7 @@ def _decode_detections(document: dict[str, Any]) -> list[Detection]:
 
 
 def _decode_detection(row: dict[str, Any], info: FrameInfo) -> Detection:
+    """Return the detection that one stored row describes."""
     parts = {
         "sky_ends": tuple(row["sky_ends"]),
         "trail": Trail(**schema.TRAIL.decode(_with_tuple_of_flags(row["trail"]))),

@@ -1,9 +1,10 @@
-"""A store's folder: its format version, its plan, and what each finished shard says of itself."""
+"""A store's folder: its format version, the plan of each shard, and the summary of each ingested shard."""
 
 import contextlib
 import json
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Final
@@ -18,7 +19,7 @@ from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 
 FORMAT: Final = 2
-PARTS: Final = ("plan", "shards", "results")
+PARTS: Final = ("plan", "shards", "results")  # the Zarr groups at the top of a store
 WATCHED: Final = ".watch"  # where `watch` keeps the files that are not yet enough for a shard
 FORMAT_KEY: Final = "lfda_stream_format"
 _NUMBERED = re.compile(r"(\d{5}|[1-9]\d{5})(\.\w+\.zip)?", re.ASCII)  # a shard's plan, folder or results
@@ -27,15 +28,15 @@ StrPath = str | os.PathLike[str]
 
 @dataclass(frozen=True, kw_only=True)
 class ShardPlan:
-    """All that is needed to ingest one shard."""
+    """The input files of one shard, and how to read and compress them."""
 
-    paths: list[str]
-    options: ReadOptions
-    mask: MaskParams
-    codec: str
-    twins: list[int] = field(default_factory=list)  # earlier shards with a file of the same name as one of these
+    paths: list[str]  # absolute paths or URLs
+    options: ReadOptions  # which HDUs, catalogue and bad pixels
+    mask: MaskParams  # how the stored masks are drawn
+    codec: str  # one of `chunks.CODECS`
+    same_name_shards: list[int] = field(default_factory=list)  # earlier ones that may hold copies of these files
     retries: list[str] = field(default_factory=list)  # those of `paths` that an earlier shard has too
-    stamp: str = ""  # that of its summary, once it is ingested, which tells a lost shard from one that is still to do
+    stamp: str = ""  # set once the shard is ingested, which tells a lost shard from one that is still to do
 
     def encode(self) -> dict[str, Any]:
         """Return the attributes that a store keeps of this plan."""
@@ -51,20 +52,20 @@ class ShardPlan:
 
 @dataclass(kw_only=True)
 class ShardSummary:
-    """The outcome of a shard's ingest."""
+    """What the ingest of one shard stored, skipped and failed to read."""
 
-    stamp: str = ""  # changes with the frames, so that results are never taken for those of other pixels
-    groups: dict[str, int] = field(default_factory=dict)  # frames in each group
-    masks: dict[str, int] = field(default_factory=dict)  # frames with each kind of mask
-    mjd_range: list[float] = field(default_factory=list)  # empty if no frame has a time
-    files: list[list[int]] = field(default_factory=list)  # size, mtime and CRC-32 of each planned file that was read
-    failures: list[Failure] = field(default_factory=list)
+    stamp: str = ""  # a digest of the frames, so that results are never taken for those of other pixels
+    groups: dict[str, int] = field(default_factory=dict)  # the number of frames in each `FrameGroup`, by its name
+    masks: dict[str, int] = field(default_factory=dict)  # the number of frames with each kind of mask
+    mjd_range: list[float] = field(default_factory=list)  # first and last UTC MJD; empty if no frame has a time
+    files: list[list[int]] = field(default_factory=list)  # the fingerprint of each planned file; empty if it was not read
+    failures: list[Failure] = field(default_factory=list)  # of the files that could not be read to their end
     warnings: dict[str, list[str]] = field(default_factory=dict)  # the files that each one concerns
     without_image: int = 0  # FITS files that hold no image
     without_sky: int = 0  # those whose images are all weights, masks or the like
     repeats: int = 0  # frames that the store held already
     repeated: dict[str, list[str]] = field(default_factory=dict)  # their ids, by file; format 1 did not note them
-    has_spare: bool = False
+    has_backup: bool = False  # format 1 wrote none
 
     @property
     def frames(self) -> int:
@@ -84,13 +85,13 @@ class ShardSummary:
 
 @dataclass(frozen=True)
 class Store:
-    """A store on disk. It holds no state, so any number of processes can share it."""
+    """A store on disk, known by its absolute path. It caches nothing, so any number of processes can share it."""
 
     path: Path
 
     @classmethod
     def open(cls, path: StrPath) -> "Store":
-        """An existing store, or an `InputError` that says what `path` is instead."""
+        """Return the store at `path`, or raise an `InputError` that says what is there instead."""
         store = cls(user_path(path).absolute())
         if not store.path.exists():
             remedy = f"Make one with `lfda-stream ingest INPUT -o {quoted(path)}`."
@@ -103,29 +104,34 @@ class Store:
 
     @classmethod
     def create(cls, path: StrPath) -> "Store":
-        """The store at `path`, ready to be written to, and made if there is nothing there or an empty folder."""
+        """Return the store at `path`, ready for writing. It is made if `path` is absent or an empty folder."""
         store = cls(user_path(path).absolute())
         if not store.path.exists():
             store.path.mkdir(parents=True, exist_ok=True)
         if store.path.is_dir() and all(entry.name.startswith(atomic.SCRATCH_PREFIX) for entry in store.path.iterdir()):
             store.write_root()
-        return cls.open(path).upgraded()
+        return cls.open(path).upgrade()
 
-    def upgraded(self) -> "Store":
-        """This store, marked with today's format before anything is added. What it holds stays as it is."""
+    def upgrade(self) -> "Store":
+        """Mark the store with the current format, as every writer must, and return it. Its content stays as it is."""
         for part in PARTS:
             if not (self.path / part / METADATA).exists():
                 (self.path / part).mkdir(exist_ok=True)
                 self.write_attributes(self.path / part, {})
-        if self._root()[0] < FORMAT:
-            self.write_root(len(self.shards()))
+        if self._read_root()[0] < FORMAT:
+            self.update_root()
         return self
 
     def write_root(self, shards: int = 0) -> None:
-        """Note the format, and how many shards there are at least, so that the loss of the last one shows."""
+        """Write the root's attributes: the format, and a lower limit on the number of shards."""
         self.write_attributes(self.path, {FORMAT_KEY: FORMAT, "shards": shards})
 
-    def _root(self) -> tuple[int, int]:
+    def update_root(self) -> None:
+        """Note the present number of shards in the root, so that the loss of the last one will show."""
+        self.write_root(len(self.shards()))
+
+    def _read_root(self) -> tuple[int, int]:
+        """Return the format and the number of shards that the root's attributes give."""
         with documents.reading(self.path, self.path) as attributes:
             version, shards = attributes.pop(FORMAT_KEY), attributes.pop("shards", 0)
             if version < 1 or attributes:
@@ -133,17 +139,18 @@ class Store:
             return version, shards
 
     def _check_format(self) -> None:
+        """Raise an `InputError` if the folder is no store, is of a newer format, or has a damaged root."""
         if (version := self._claimed_format()) > FORMAT:
             message = (
                 f"{self.path} has store format {version}, newer than this lfda-stream's {FORMAT}. Upgrade lfda-stream."
             )
-            if not self._is_miswritten():
+            if not self._format_is_corrupted():
                 raise InputError(message, "newer store")
             raise Damaged(
                 self.path, self.path / METADATA, f"claims store format {version}, newer than its checksum does"
             )
         try:
-            self._root()
+            self._read_root()
         except Damaged:
             if version or all((self.path / part / METADATA).is_file() for part in PARTS):
                 raise
@@ -151,7 +158,7 @@ class Store:
             raise InputError(f"{self.path} is not an lfda-stream store. {remedy}", "not a store") from None
 
     def _unchecked_root(self) -> dict[str, Any]:
-        """A later format may keep its attributes in another way, so this trusts nothing but their place."""
+        """Return the root's attributes, or none. Nothing is checked, since a newer format may differ."""
         try:
             return dict(json.loads((self.path / METADATA).read_bytes())["attributes"])
         except PermissionError:
@@ -163,61 +170,78 @@ class Store:
         version = self._unchecked_root().get(FORMAT_KEY)
         return version if isinstance(version, int) else 0
 
-    def _is_miswritten(self) -> bool:
-        """Whether the checksum is that of today's format, so that the claim of another is a flipped bit."""
+    def _format_is_corrupted(self) -> bool:
+        """Return whether the root's checksum fits the current format, so that its number is a flipped bit."""
         attributes = self._unchecked_root()
         return attributes.pop(documents.CHECKSUM, None) == documents.checksum(attributes | {FORMAT_KEY: FORMAT})
 
     def write_attributes(self, group: Path, attributes: dict[str, Any]) -> None:
-        """Make the folder `group` a Zarr group with these attributes, at one stroke."""
+        """Make the folder `group` a Zarr group with these attributes, atomically."""
         atomic.write_bytes(group / METADATA, documents.encode(attributes), self.path)
 
     def add_group(self, group: Path, attributes: dict[str, Any]) -> bool:
-        """Create a group, unless it exists. Of several processes that try, one gets True."""
+        """Create a group unless it exists, and return whether it was created. Of several processes, one succeeds."""
         with atomic.staging(self.path, "group") as stage:
             self.write_attributes(stage, attributes)
             return atomic.publish(stage, group)
 
     def shard_path(self, shard: int) -> Path:
-        """The folder of a finished shard."""
+        """Return the folder of an ingested shard."""
         return self.path / "shards" / f"{shard:05d}"
 
     def plan_path(self, shard: int) -> Path:
-        """The group that holds a shard's plan."""
+        """Return the folder of a shard's plan."""
         return self.path / "plan" / f"{shard:05d}"
 
+    def shard_label(self, shard: int) -> str:
+        """Return what messages and failures call a shard."""
+        return str(self.shard_path(shard))
+
+    def shard_failure(self, shard: int, error: Exception) -> Failure:
+        """Return an error that concerns a whole shard as a failure, for a command that goes on."""
+        return Failure.from_error(self.shard_label(shard), error)
+
+    def lost_error(self, shard: int | None = None) -> Damaged:
+        """Return the error for the loss of a shard's folder or, without a number, of all shards."""
+        if shard is None:
+            return Damaged(self.path, self.path / "shards", "has lost its shards")
+        return Damaged(self.path, self.shard_path(shard), "is missing")
+
     def shards(self) -> range:
-        """The numbers of all planned shards. Every part of the store is a witness, as any of them may be lost."""
+        """Return the numbers of all planned shards.
+
+        The plan, the shards, the results and the root are all consulted, because any of them may be lost.
+        """
         entries = (entry for pattern in ("plan/*", "shards/*", "results/*/*.zip") for entry in self.path.glob(pattern))
         numbers = [int(match[1]) for entry in entries if (match := _NUMBERED.fullmatch(entry.name))]
-        return range(max(max(numbers, default=-1) + 1, self._root()[1]))
+        return range(max(max(numbers, default=-1) + 1, self._read_root()[1]))
 
     def check_shard(self, shard: int) -> None:
-        """Refuse a number that is not in the plan."""
+        """Raise an `InputError` if the plan has no shard of this number."""
         if not self.plan_path(shard).is_dir() and shard not in self.shards():
             known = f"Its shards are 0 to {self.shards()[-1]}" if self.shards() else "It has none yet"
             raise InputError(f"{self.path} has no shard {shard}. {known}.")
 
     def plan(self, shard: int) -> ShardPlan:
-        """One shard's part of the plan."""
+        """Return a shard's plan, or raise `Damaged`."""
         with documents.reading(self.path, self.plan_path(shard)) as attributes:
             return ShardPlan.decode(attributes)
 
     def replace_plan(self, shard: int, plan: ShardPlan) -> None:
-        """Write the plan of a shard that has its number already."""
+        """Write the plan of a shard that has been planned before."""
         self.plan_path(shard).mkdir(parents=True, exist_ok=True)
         self.write_attributes(self.plan_path(shard), plan.encode())
 
     def add_plan(self, shard: int, plan: ShardPlan) -> bool:
-        """Plan a new shard. False if another process has just taken its number."""
+        """Write the plan of a new shard. Return False if another process has just taken its number."""
         return self.add_group(self.plan_path(shard), plan.encode())
 
     def is_ingested(self, shard: int) -> bool:
-        """Whether every file of the shard has an outcome."""
+        """Return whether a shard's folder exists, which means that each of its files was stored or has failed."""
         return self.shard_path(shard).is_dir()
 
     def is_lost(self, shard: int) -> bool:
-        """Whether a shard was ingested once, and its folder is gone."""
+        """Return whether a shard was ingested once, and its folder is gone."""
         if self.is_ingested(shard):
             return False
         with contextlib.suppress(Damaged):
@@ -226,19 +250,19 @@ class Store:
         return any(self.path.glob(f"results/*/{shard:05d}.search.zip"))
 
     def summary(self, shard: int) -> ShardSummary | None:
-        """The outcome of a shard's ingest; None if it is still to do."""
+        """Return the summary of a shard's ingest, or None if it is not ingested."""
         if not self.is_ingested(shard):
             return None
         with documents.reading(self.path, self.shard_path(shard)) as values:
             return ShardSummary.decode(values)
 
     def has_gaps(self) -> bool:
-        """Whether any shard is absent, other than last ones that are only planned so far."""
+        """Return whether a shard is lost, or is not ingested although a later one is."""
         absent = [shard for shard in self.shards() if not self.is_ingested(shard)]
         return bool(absent) and (absent[0] + len(absent) < len(self.shards()) or any(map(self.is_lost, absent)))
 
     def absent(self) -> str:
-        """Which shards have no frames to give, and what to do, in words; empty if all have."""
+        """Return a sentence that names the shards that are not ingested and gives the remedy, or "" if all are."""
         shards = self.shards()
         if not (absent := [shard for shard in shards if not self.is_ingested(shard)]):
             return ""
@@ -248,13 +272,27 @@ class Store:
         return f"{which} not ingested. Run `lfda-stream ingest -o {quoted(self.path)}`"
 
     def open_files(self) -> int:
-        """How many files `watch` has read and searched that are in no shard yet."""
+        """Return the number of files that `watch` has read and searched, and not yet put into a shard."""
         return sum(1 for _ in self.path.glob(f"{WATCHED}/*/*/*.zip"))
 
     def staging(self, shard: int) -> contextlib.AbstractContextManager[Path]:
-        """A private folder in which to build a shard."""
+        """Return a context manager that gives a private folder in which to build a shard."""
         return atomic.staging(self.path, str(shard))
 
     def sweep(self) -> None:
         """Remove the half-built work of killed processes."""
         atomic.sweep(self.path, lambda label: label.isdecimal() and self.is_ingested(int(label)))
+
+def looks_like_store(path: Path) -> bool:
+    """Return whether a folder has the Zarr metadata of a store, even one whose root is lost. Nothing is read."""
+    return any(os.path.exists(path / part / METADATA) for part in ("", "plan", "shards"))  # noqa: PTH110 (never raises)
+
+
+def has_plan(path: Path) -> bool:
+    """Return whether a folder has a store's plan, which a folder that is empty or half-created lacks."""
+    return (path / "plan").is_dir()
+
+
+def is_zarr_group(names: Iterable[str]) -> bool:
+    """Return whether a folder with entries of these names is a store, a part of one, or any other Zarr data."""
+    return METADATA in names

@@ -1,8 +1,8 @@
 """The keys of every record that a store keeps as JSON.
 
-These keys are the format on the disk, and later releases must read them. A record's attributes have the same names
-today. To rename one, keep its key and list the new name in ``renamed``. To add a key, give its attribute a default,
-which is what older stores then read as. Parameters are stored under their public names, by `Params.to_dict`.
+These keys are the format on the disk, and later releases must read them. A record's attributes have the same names,
+unless ``renamed`` gives another. To rename an attribute, keep its key and list the new name there. To add a key, give
+its attribute a default, which older stores then get. Parameters are stored under their public names (`Params.to_dict`).
 """
 
 from collections.abc import Mapping
@@ -35,10 +35,11 @@ class Schema:
 FAILURE: Final = Schema("path cause message")
 
 # The plan, and the attributes of a finished shard.
-SHARD_PLAN: Final = Schema("paths options mask codec twins retries stamp")
+SHARD_PLAN: Final = Schema("paths options mask codec twins retries stamp", {"twins": "same_name_shards"})
 READ_OPTIONS: Final = Schema("catalog columns hdu ignore flags")
 SHARD_SUMMARY: Final = Schema(
-    "stamp groups masks mjd_range files failures warnings without_image without_sky repeats repeated has_spare"
+    "stamp groups masks mjd_range files failures warnings without_image without_sky repeats repeated has_spare",
+    {"has_spare": "has_backup"},
 )
 
 # A frame. Its header is long and seldom needed, so a shard keeps that in an array of its own.
@@ -59,5 +60,5 @@ IDENTITY: Final = Schema(
 )
 
 # An entry of the shard that `watch` keeps open.
-STAGED_FILE: Final = Schema("path fingerprint frames failure has_images passed_over")
+STAGED_FILE: Final = Schema("path fingerprint frames failure has_images passed_over", {"passed_over": "skipped"})
 STAGED_FRAME: Final = Schema("frame_id info dtype objects image_file mask_chunks object_chunks")

@@ -1,5 +1,7 @@
-"""Reading the frames of a finished shard."""
+"""Reading the frames of an ingested shard."""
 
+import contextlib
+from collections.abc import Iterable
 import dataclasses
 import json
 from collections.abc import Iterator, Sequence
@@ -16,12 +18,11 @@ from lfda_stream.core.errors import InputError, printable
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
 from lfda_stream.core.params import MaskParams
 from lfda_stream.store import chunks, documents, originals, schema
-from lfda_stream.store.chunks import CODECS, Grid
+from lfda_stream.store.chunks import CODECS, ChunkGrid
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.root import Store
 
 # What xarray is told about each frame, in a shard and in a whole store alike.
-
 PIXEL_DIMS: Final = ("frame", "y", "x")
 ATTRIBUTES: Final[dict[str, dict[str, Any]]] = {
     "image": {"long_name": "the file's physical pixel values"},
@@ -36,10 +37,13 @@ _NUMBERS: Final = ("hdu", "plane", "run", "camcol", "field")
 LABELS: Final = ("frame_id", *_TEXTS, *_NUMBERS, "time", "record")  # the arrays along `frame` alone in a shard
 _UNIX_EPOCH_MJD: Final = 40587
 _LONGEST_DAYS: Final = 100_000  # from 1970: nanoseconds in 64 bits reach no further
+OBJECTS_IN_CHUNK: Final = 1024  # rows of a catalogue
+PACK: Final = "c.0.0.0"  # the file that holds all of a group's masks, or all of its objects
+_GROUP_KEYS: Final = {"dtype", "codec", "mask_params", "keep", "dropped"}
 
 
 def labels(frame_ids: Sequence[str], infos: Sequence[FrameInfo]) -> dict[str, NDArray[Any]]:
-    """An array along `frame` for each label."""
+    """Return the coordinates of some frames, such as ``band`` and ``time``, each as an array along ``frame``."""
     columns = {"frame_id": np.array(frame_ids, object)}
     columns |= {name: np.array([printable(getattr(info, name)) for info in infos], object) for name in _TEXTS}
     columns |= {name: np.array([getattr(info, name) for info in infos], np.int64) for name in _NUMBERS}
@@ -50,39 +54,38 @@ def labels(frame_ids: Sequence[str], infos: Sequence[FrameInfo]) -> dict[str, ND
     return columns | {"time": time}
 
 
-OBJECTS_IN_CHUNK: Final = 1024
-PACK: Final = "c.0.0.0"
-_GROUP_KEYS: Final = {"dtype", "codec", "mask_params", "keep", "dropped"}
+
 
 
 @dataclass(frozen=True, kw_only=True)
-class Group:
-    """The frames of one shape in one shard."""
+class FrameGroup:
+    """The frames of one shape in one shard, which are one Zarr group."""
 
     store: Store
-    path: Path
-    frames: int
+    path: Path  # its folder
+    frames: int  # how many it has
     dtype: str  # one that holds the pixels of every frame exactly
-    codec: str
-    most_objects: int
+    codec: str  # one of `CODECS`
+    most_objects: int  # the length of the longest catalogue of a frame
     mask_params: MaskParams  # those that drew the stored masks
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredFrame:
-    """A frame in a store: its facts, and the way to its arrays. Cheap to send to a worker."""
+    """A frame in a store. It holds the metadata and reads the arrays on demand, so it is cheap to send to a worker."""
 
     frame_id: str
     info: FrameInfo
-    dtype: str
-    objects: int
+    dtype: str  # of its own pixels, which the group may keep in a wider type
+    objects: int  # the length of its catalogue
     shard: int
-    group: Group
-    index: int
+    group: FrameGroup
+    index: int  # its position in the group
 
     def load(self, params: MaskParams | None = None) -> Frame:
-        """The frame, with the mask that `params` give (by default the stored one)."""
-        frame = Frame(self.info, self.read_image(), self.read_mask(), self._read_objects())
+        """Read the whole frame. Its mask is drawn again if `params` differ from those of the ingest."""
+        image, mask = self.read_image(), self.read_mask()
+        frame = Frame(self.info, image, mask, self.pack_grid("objects").decode(self.read_chunks("objects")))
         if params is None or not self.needs_new_mask(params):
             return frame
         from lfda_stream.readers.object_masks import rebuild_mask
@@ -90,11 +93,11 @@ class StoredFrame:
         return dataclasses.replace(frame, mask=rebuild_mask(frame, params))
 
     def needs_new_mask(self, params: MaskParams) -> bool:
-        """Whether these parameters may give another mask than the stored one."""
+        """Return whether these parameters may give another mask than the stored one."""
         return self.objects > 0 and params != self.group.mask_params
 
     def read_image(self) -> NDArray[Any]:
-        """The pixels, from the frame's FITS file if the store has dropped them."""
+        """Return the pixels, from the frame's FITS file if the store has dropped them."""
         try:
             return chunks.read_image(self.image_path, self.image_grid).astype(self.dtype, copy=False)
         except Damaged:
@@ -107,32 +110,32 @@ class StoredFrame:
             raise InputError(message, error.cause) from error
 
     def read_original(self) -> NDArray[Any]:
-        """The pixels, from the frame's FITS file or a copy of it that the store knows."""
+        """Return the pixels from the frame's FITS file, or from a copy of it that the store knows."""
         return originals.read_pixels(self.group.store, self.shard, self.info, self.frame_id)[1]
 
     def is_dropped(self) -> bool:
-        """Whether the pixels are absent on purpose."""
+        """Return whether ``--keep trails`` has deleted the pixels."""
         return not self.image_path.exists() and self.index in dropped_indices(self.group)
 
     def read_mask(self) -> Mask:
-        """The mask of the ingest."""
-        return self.pack_grid("mask").decode(self.packed("mask"))
+        """Return the mask that was drawn at the ingest."""
+        return self.pack_grid("mask").decode(self.read_chunks("mask"))
 
     @property
-    def image_grid(self) -> Grid:
-        """The chunks of the pixels."""
-        return Grid.of_pixels(self.info.shape, self.group.dtype, self.group.codec)
+    def image_grid(self) -> ChunkGrid:
+        """How the pixels are cut into chunks."""
+        return ChunkGrid.of_pixels(self.info.shape, self.group.dtype, self.group.codec)
 
-    def pack_grid(self, name: str) -> Grid:
-        """The chunks of this frame's part of the ``mask`` or the ``objects``."""
-        return Grid.of_pixels(self.info.shape, np.uint8) if name == "mask" else objects_grid(self.objects)
+    def pack_grid(self, name: str) -> ChunkGrid:
+        """Return how this frame's part of the array `name`, ``mask`` or ``objects``, is cut into chunks."""
+        return ChunkGrid.of_pixels(self.info.shape, np.uint8) if name == "mask" else objects_grid(self.objects)
 
     def pack_slots(self, name: str) -> int:
-        """How many chunks a frame of this group can have in that pack."""
+        """Return how many chunks each frame of the group has room for in the array `name`."""
         return (self.pack_grid(name) if name == "mask" else objects_grid(self.group.most_objects)).size
 
-    def packed(self, name: str) -> Iterator[bytes]:
-        """This frame's verified chunks in that pack."""
+    def read_chunks(self, name: str) -> Iterator[bytes]:
+        """Yield this frame's verified chunks of the array `name`, ``mask`` or ``objects``."""
         if count := self.pack_grid(name).size:
             slots = self.group.frames, self.pack_slots(name)
             yield from chunks.read_pack(self.group.path / name / PACK, slots, self.index, count)
@@ -142,22 +145,24 @@ class StoredFrame:
         """The one file that holds the pixels."""
         return image_path(self.group.path, self.index)
 
-    def _read_objects(self) -> Objects:
-        return self.pack_grid("objects").decode(self.packed("objects"))
+
 
 
 def image_path(group: Path, index: int) -> Path:
-    """The file that holds the pixels of a group's frame."""
+    """Return the file that holds the pixels of the frame at `index` of a group."""
     return group / "image" / f"c.{index}.0.0"
 
 
-def objects_grid(rows: int) -> Grid:
-    """The chunks of a frame's catalogue."""
-    return Grid((rows, len(OBJECT_COLUMNS)), (OBJECTS_IN_CHUNK, len(OBJECT_COLUMNS)), np.dtype(np.float32))
+def objects_grid(rows: int) -> ChunkGrid:
+    """Return how a catalogue with this many rows is cut into chunks."""
+    return ChunkGrid((rows, len(OBJECT_COLUMNS)), (OBJECTS_IN_CHUNK, len(OBJECT_COLUMNS)), np.dtype(np.float32))
 
 
 def read_shard(store: Store, shard: int, *, headers: bool = True) -> list[StoredFrame]:
-    """The frames of a shard, in the order of its files; none if it is not ingested. No pixels are read."""
+    """Return a shard's frames in the order of its files, or none if it is not ingested.
+
+    No pixels are read. Without `headers`, each frame's ``info.header`` is empty, which is faster.
+    """
     summary = store.summary(shard)
     groups = [store.shard_path(shard) / name for name in summary.groups] if summary else []
     ordered = dict(item for group in groups for item in _read_group(store, group, shard, headers))
@@ -165,25 +170,37 @@ def read_shard(store: Store, shard: int, *, headers: bool = True) -> list[Stored
 
 
 def stored_ids(store: Store, shards: list[int]) -> set[str]:
-    """The ids of the frames in these shards."""
+    """Return the ids of the frames in some shards."""
     return {frame.frame_id for shard in shards for frame in read_shard(store, shard, headers=False)}
 
+def readable_ids(store: Store, shards: Iterable[int]) -> set[str]:
+    """Return the ids of the frames in those shards that are not damaged: a second copy is better than none."""
+    frame_ids = set()
+    for shard in shards:
+        with contextlib.suppress(Damaged):
+            frame_ids |= stored_ids(store, [shard])
+    return frame_ids
 
-def listed_ids(shard: Path) -> set[str]:
-    """The ids in a shard's folder, from their own arrays alone."""
+
+def ids_in_folder(shard: Path) -> set[str]:
+    """Return the ids in a shard's folder from the ``frame_id`` arrays alone, for when other files are damaged."""
     return {identity for pixels in shard.glob("*/image") for identity in _read_strings(pixels.with_name("frame_id"))}
 
 
-def dropped_indices(group: Group) -> set[int]:
-    """The frames whose pixels ``--keep trails`` has dropped. Format 1 noted only that it had dropped some."""
+def dropped_indices(group: FrameGroup) -> set[int]:
+    """Return the indices of the frames whose pixels ``--keep trails`` has dropped.
+
+    Format 1 noted only that it had dropped some, so all its frames are returned.
+    """
     with documents.reading(group.store.path, group.path) as attributes:
         return set(attributes.get("dropped", range(group.frames))) if attributes.get("keep") == "trails" else set()
 
 
 def _read_group(store: Store, path: Path, shard: int, headers: bool) -> list[tuple[int, StoredFrame]]:
+    """Return the frames of the group in the folder `path`, each with its position in the shard."""
     records = [json.loads(record) for record in _read_strings(path / "record")]
     with documents.reading(store.path, path) as attributes:
-        group = Group(
+        group = FrameGroup(
             store=store,
             path=path,
             frames=len(records),

@@ -1,4 +1,4 @@
-"""Building a shard: workers stage each frame's pixels, and one writer puts them in order."""
+"""Writing a shard: workers compress (stage) each frame, and one writer puts the staged frames in order."""
 
 import dataclasses
 import hashlib
@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from lfda_stream.core import atomic
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
 from lfda_stream.store import chunks, documents, schema
-from lfda_stream.store.backup import write_spare
-from lfda_stream.store.chunks import Grid, Pack
+from lfda_stream.store.backup import write_backup
+from lfda_stream.store.chunks import ChunkGrid, PackWriter
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import ATTRIBUTES, PACK, PIXEL_DIMS, image_path, labels, objects_grid
@@ -29,30 +29,33 @@ _TIME_ATTRIBUTES = {"units": "milliseconds since 1970-01-01", "calendar": "prole
 
 @dataclass(frozen=True)
 class StagedFrame:
-    """What a worker hands back. The pixels are on disk; the mask and the objects are small once compressed."""
+    """A compressed frame that waits for its place in a shard.
+
+    Its pixels are in a file. Its mask and catalogue are small once compressed, and so are held in memory.
+    """
 
     frame_id: str
     info: FrameInfo
-    dtype: str
-    objects: int
+    dtype: str  # of its pixels
+    objects: int  # the length of its catalogue
     image_file: Path
     mask_chunks: list[bytes]
     object_chunks: list[bytes]
 
 
 def stage_frame(frame: Frame, inbox: Path, codec: str) -> StagedFrame:
-    """Compress a frame, and leave its pixels in a `ShardWriter`'s inbox."""
+    """Compress a frame, and leave its pixels in a file in `inbox`, from where a `ShardWriter` will move them."""
     shape, dtype, objects = frame.info.shape, frame.image.dtype, len(frame.objects)
     image_file = atomic.scratch_path(inbox, "image")
-    chunks.write_image(image_file, Grid.of_pixels(shape, dtype, codec), frame.image, frame.calibration)
-    mask_chunks = list(Grid.of_pixels(shape, np.uint8).encode(frame.mask))
+    chunks.write_image(image_file, ChunkGrid.of_pixels(shape, dtype, codec), frame.image, frame.calibration)
+    mask_chunks = list(ChunkGrid.of_pixels(shape, np.uint8).encode(frame.mask))
     object_chunks = list(objects_grid(objects).encode(frame.objects))
     identity = frame_id(frame.info, frame.image)
     return StagedFrame(identity, frame.info, dtype.name, objects, image_file, mask_chunks, object_chunks)
 
 
 class ShardWriter:
-    """Collects staged frames in the folder `stage`, and renames it into place when it is whole."""
+    """A writer that collects staged frames in the private folder `stage`, which then becomes the shard."""
 
     def __init__(self, store: Store, shard: int, plan: ShardPlan, stage: Path) -> None:
         self.store, self._shard, self.plan, self._stage = store, shard, plan, stage
@@ -63,7 +66,7 @@ class ShardWriter:
         self.inbox.mkdir()
 
     def add(self, frame: StagedFrame) -> None:
-        """Make `frame` the next one of its shape."""
+        """Append a frame to the group of its shape."""
         name = "{}x{}".format(*frame.info.shape)
         if name in self._groups and not self._groups[name].can_hold(frame.dtype):
             name += f"-{frame.dtype}"
@@ -74,43 +77,45 @@ class ShardWriter:
         self._times += [time for time in frame.info.window(0, frame.info.height - 1) if math.isfinite(time)]
 
     def finish(self, summary: ShardSummary) -> None:
-        """Write all that is left to write, and complete `summary`."""
+        """Write the labels, the metadata and the backup, and fill in the rest of `summary`."""
         for group in self._groups.values():
             self.store.write_attributes(group.path, group.finish())
         content = json.dumps([self.ids, summary.masks, [group.objects for group in self._groups.values()]])
         summary.stamp = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
-        summary.has_spare = True
+        summary.has_backup = True
         self.store.write_attributes(self._stage, summary.encode())
         self.plan = dataclasses.replace(self.plan, stamp=summary.stamp)
-        write_spare(self._stage, documents.encode(self.plan.encode()))
+        write_backup(self._stage, documents.encode(self.plan.encode()))
         for unused in self.inbox.iterdir():  # this also fails if the stage was swept away and zarr made it anew
             unused.unlink()
         self.inbox.rmdir()
 
     def publish(self) -> None:
-        """Put the finished shard in its place. If another writer was first, its shard stands."""
+        """Rename the finished shard into its place. If another writer was first, its shard stays."""
         if atomic.publish(self._stage, self.store.shard_path(self._shard)):
             self.store.replace_plan(self._shard, self.plan)
 
 
 class _GroupWriter:
+    """A writer of one `FrameGroup`."""
     def __init__(self, path: Path, plan: ShardPlan) -> None:
         self.path, self._plan = path, plan
         self.objects: list[int] = []
         self._dtypes: set[str] = set()
         self._frames: list[tuple[int, StagedFrame]] = []
-        self._masks, self._catalogs = Pack(path / "mask" / PACK), Pack(path / "objects" / PACK)
+        self._masks, self._catalogs = PackWriter(path / "mask" / PACK), PackWriter(path / "objects" / PACK)
         for folder in (path, path / "image", path / "mask", path / "objects"):
             folder.mkdir()
 
     def can_hold(self, dtype: str) -> bool:
-        """Whether one type holds these pixels and the others exactly: no float holds every 64-bit integer."""
+        """Return whether one type holds these pixels and the group's exactly. No float holds every int64."""
         dtypes = self._dtypes | {dtype}
         return np.result_type(*dtypes).kind != "f" or dtypes.isdisjoint({"int64", "uint64"})
 
     def add(self, frame: StagedFrame, position: int) -> None:
+        """Append a frame, whose `position` counts the frames of the whole shard."""
         frame.image_file.rename(image_path(self.path, len(self._frames)))
         self._masks.append(frame.mask_chunks)
         self._catalogs.append(frame.object_chunks)
@@ -119,23 +124,23 @@ class _GroupWriter:
         self._frames.append((position, dataclasses.replace(frame, mask_chunks=[], object_chunks=[])))
 
     def finish(self) -> dict[str, Any]:
-        """Write the arrays' metadata and the labels, and give the group's attributes."""
+        """Write the labels and the arrays' metadata, and return the group's attributes."""
         frames = [frame for _, frame in self._frames]
         shape, count = frames[0].info.shape, len(frames)
-        grid = Grid.of_pixels(shape, np.result_type(*self._dtypes), self._plan.codec)
+        grid = ChunkGrid.of_pixels(shape, np.result_type(*self._dtypes), self._plan.codec)
         self._widen_images(grid)
         columns = labels([frame.frame_id for frame in frames], [frame.info for frame in frames])
         columns["record"] = np.array([_record(*item) for item in self._frames], object)
         for name, column in columns.items():
             _write_label(self.path / name, column)
         coordinates = {"coordinates": " ".join(columns)}
-        self._declare("image", grid, PIXEL_DIMS, ATTRIBUTES["image"] | coordinates, 1 if grid.size > 1 else None)
+        self._write_metadata("image", grid, PIXEL_DIMS, ATTRIBUTES["image"] | coordinates, 1 if grid.size > 1 else None)
         self._masks.finish()
-        self._declare("mask", Grid.of_pixels(shape, np.uint8), PIXEL_DIMS, ATTRIBUTES["mask"] | coordinates, count)
+        self._write_metadata("mask", ChunkGrid.of_pixels(shape, np.uint8), PIXEL_DIMS, ATTRIBUTES["mask"] | coordinates, count)
         if any(self.objects):
             self._catalogs.finish()
             dims, attributes = ("frame", "object", "column"), {"columns": " ".join(OBJECT_COLUMNS)}
-            self._declare("objects", objects_grid(max(self.objects)), dims, attributes, count)
+            self._write_metadata("objects", objects_grid(max(self.objects)), dims, attributes, count)
         else:
             self._catalogs.path.unlink()
             self._catalogs.path.parent.rmdir()
@@ -145,18 +150,22 @@ class _GroupWriter:
             "mask_params": json.dumps(dataclasses.asdict(self._plan.mask)),
         }
 
-    def _widen_images(self, grid: Grid) -> None:
+    def _widen_images(self, grid: ChunkGrid) -> None:
+        """Rewrite the pixels of each frame whose type is narrower than the group's."""
         for index, (_, frame) in enumerate(self._frames):
             if frame.dtype != grid.dtype.name:
                 path = image_path(self.path, index)
-                image = chunks.read_image(path, Grid.of_pixels(grid.shape, frame.dtype, self._plan.codec))
+                image = chunks.read_image(path, ChunkGrid.of_pixels(grid.shape, frame.dtype, self._plan.codec))
                 path.unlink()  # it may be a link to the open shard's
                 chunks.write_image(path, grid, image)
 
-    def _declare(
-        self, name: str, grid: Grid, dims: tuple[str, ...], attributes: dict[str, Any], frames_in_pack: int | None
+    def _write_metadata(
+        self, name: str, grid: ChunkGrid, dims: tuple[str, ...], attributes: dict[str, Any], frames_in_pack: int | None
     ) -> None:
-        """Write the metadata of an array whose chunks are in place already."""
+        """Write the Zarr metadata of an array whose chunks are in place already.
+
+        `frames_in_pack` is the number of frames in each pack, or None if each chunk is a file.
+        """
         import zarr
 
         padded = [count * side for count, side in zip(grid.counts, grid.chunk, strict=True)]
@@ -176,8 +185,8 @@ class _GroupWriter:
             )
 
 
-def _codecs(grid: Grid) -> dict[str, Any]:
-    """What `Grid.encode` does, in Zarr's words."""
+def _codecs(grid: ChunkGrid) -> dict[str, Any]:
+    """Return the arguments that tell zarr how `ChunkGrid.encode` compresses."""
     if grid.codec == "compact":
         from lfda_stream.store.compact_zarr import CompactCodec
 
@@ -190,13 +199,14 @@ def _codecs(grid: Grid) -> dict[str, Any]:
 
 
 def _record(position: int, frame: StagedFrame) -> str:
-    """All that `read_shard` needs of a frame but its header, so that it reads two arrays and not thirty."""
+    """Return the JSON of all a frame's metadata but its header, so that `read_shard` reads two arrays and not all."""
     info = schema.FRAME_INFO.encode(frame.info)
     del info["header"]
     return json.dumps(schema.STORED_FRAME.encode(frame) | {"position": position, "info": info})
 
 
 def _write_label(path: Path, column: NDArray[Any]) -> None:
+    """Write one coordinate along ``frame`` as a Zarr array of one chunk."""
     import zarr
 
     attributes = ATTRIBUTES.get(path.name, {})

@@ -26,7 +26,7 @@ from lfda_stream.store.root import Store, StrPath
 from lfda_stream.watch.arrivals import Arrivals
 from lfda_stream.watch.live_table import LiveTable
 from lfda_stream.watch.night import Night, Settings
-from lfda_stream.watch.reporter import News, WatchSummary
+from lfda_stream.watch.reporter import Reporter, WatchSummary
 
 _POLL_S = 0.05
 _MOST_AT_ONCE = 100  # files of a backlog
@@ -94,12 +94,12 @@ def watch_folder(
     check_keep(keep)
     results = Results(Store.create(store), name or method, method, params or Params()).claimed()
     settings = Settings(results=results, template=template, shard_size=shard_size, keep=keep, jobs=count_jobs(jobs))
-    news = News(on_trail, on_message)
+    reporter = Reporter(on_trail, on_message)
     with OpenShard.of(results, watched) as shard, atomic.staging(results.store.path, "inbox") as inbox:
-        _catch_up(settings, news, progress)
-        live = LiveTable(results, target, news)
-        night = Night(settings, shard, live, news.file)
-        arrivals = Arrivals(watched, wanted, night.known, news.failure)
+        _catch_up(settings, reporter, progress)
+        live = LiveTable(results, target, reporter)
+        night = Night(settings, shard, live, reporter.file)
+        arrivals = Arrivals(watched, wanted, night.known, reporter.failure)
         with contextlib.suppress(KeyboardInterrupt):
             live.refresh()
             on_message(f"Watching {watched}. Ctrl-C ends it.")
@@ -107,8 +107,8 @@ def watch_folder(
         shard.reload()  # Ctrl-C may have come between a write and the note of it
         night.close_shard()
         live.finish()
-    news.summary.waiting = arrivals.waiting
-    return news.summary
+    reporter.summary.waiting = arrivals.waiting
+    return reporter.summary
 
 
 def _checked_places(
@@ -129,7 +129,7 @@ def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: st
     return is_inside and is_image_name(file_name(path)) and selection.takes(file_name(path))
 
 
-def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
+def _catch_up(settings: Settings, reporter: Reporter, progress: Progress) -> None:
     """Search what the store holds already, and load the kernels, so that the first frame does not wait for that."""
     import scipy.optimize  # noqa: F401 (the first trail is classified with it)
 
@@ -140,7 +140,7 @@ def _catch_up(settings: Settings, news: News, progress: Progress) -> None:
     prepare_to_read()
     if any(map(store.is_ingested, store.shards())):
         for failure in detect_store(store.path, jobs=settings.jobs, progress=progress, **results.choices).failures:
-            news.failure(failure)
+            reporter.failure(failure)
 
 
 def _keep_up(night: Night, arrivals: Arrivals, live: LiveTable, inbox: Path, stop: threading.Event) -> None:

@@ -11,12 +11,12 @@ from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
 from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import Gathered, gather
-from lfda_stream.results.same_pixels import MOST_WITNESSES, weigh_among
+from lfda_stream.results.same_pixels import MAX_FRAMES_COMPARED, demote_repeats_among
 from lfda_stream.results.table_columns import TRAIL_COLUMNS, trail_row
 from lfda_stream.results.table_files import csv_heading, csv_line
 from lfda_stream.results.tables import write_trail_table
 from lfda_stream.store.result_sets import Found, Results
-from lfda_stream.watch.reporter import News
+from lfda_stream.watch.reporter import Reporter
 
 # A table that is written again for each new trail, and so keeps the text of the rows that have not changed.
 
@@ -56,12 +56,12 @@ _REST = 4  # after a table is written, for so many times as long, so that it doe
 class LiveTable:
     """Tells of each trail once, and keeps a file of them current."""
 
-    def __init__(self, results: Results, path: Path | None, news: News) -> None:
-        self._results, self._news = results, news
+    def __init__(self, results: Results, path: Path | None, reporter: Reporter) -> None:
+        self._results, self._reporter = results, reporter
         self._file = TableFile(path) if path else None
         self._gathered = gather(results, linked=False)
         self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
-        self._recent = deque[Found](maxlen=MOST_WITNESSES)
+        self._recent = deque[Found](maxlen=MAX_FRAMES_COMPARED)
         self._background = ThreadPoolExecutor(1)
         self._settling = deque[tuple[Future[Gathered], list[str]]]()
         self._is_stale, self._not_before = True, 0.0
@@ -71,7 +71,7 @@ class LiveTable:
         self._recent.append(found)
         trails = [each for each in found.detections if not each.trail.rejected_by]
         for each in self._standing(trails) if is_news else ():
-            self._news.trail(each)
+            self._reporter.trail(each)
         self._open |= {each.trail_id: each for each in trails}
         self._is_stale |= bool(trails)
 
@@ -98,9 +98,9 @@ class LiveTable:
         results = self._results
         searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
         for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
-            self._news.failure(failure)
+            self._reporter.failure(failure)
         for note in searched.notes:
-            self._news.say(note)
+            self._reporter.say(note)
         return gather(results, linked=False)
 
     def _take_settled(self) -> None:
@@ -111,12 +111,12 @@ class LiveTable:
             self._open.pop(trail_id, None)
         for each in self._gathered.trails:
             if each.trail_id not in known:
-                self._news.trail(each)
+                self._reporter.trail(each)
 
     def _standing(self, trails: list[Detection]) -> list[Detection]:
         """Those that the camera's recent frames do not show on the same pixels."""
         if trails and self._results.method != "paper":
-            trails = weigh_among(trails, self._recent, self._results.params.faint.min_confidence)
+            trails = demote_repeats_among(trails, self._recent, self._results.params.faint.min_confidence)
         return [each for each in trails if not each.trail.rejected_by]
 
     def _write(self) -> None:

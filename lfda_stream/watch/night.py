@@ -16,7 +16,7 @@ from lfda_stream.core.params import Params
 from lfda_stream.core.workers import run_tasks
 from lfda_stream.detect import failed_search, search_frame
 from lfda_stream.readers.downloads import Downloads
-from lfda_stream.store.building import FileTask, StagedFile, file_tasks, held_by, releasing, stage_file
+from lfda_stream.store.building import FileTask, StagedFile, file_tasks, readable_ids, with_downloads_released, stage_file
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.open_shard import Entry, OpenShard
 from lfda_stream.store.originals import shared_name
@@ -70,7 +70,7 @@ class Night:
             files = file_tasks(dataclasses.replace(self._settings.template, paths=paths), inbox, fetched)
             tasks = [_Task(file, results.method, results.params, jobs // workers) for file in files]
             with contextlib.closing(run_tasks(_read_and_search, tasks, workers)) as done:
-                for result in releasing(fetched, files, done):
+                for result in with_downloads_released(fetched, files, done):
                     if isinstance(result, Failure):
                         result = StagedFile(result.path, failure=result), Found()
                     self._arrived(arrivals, *result)
@@ -106,22 +106,22 @@ class Night:
             self.close_shard()  # the camera has used its name again, and a shard has each name once
             earlier = None
         new = frame_ids - self._held(file.path)
-        news = new - earlier.frame_ids if earlier else new
+        reporter = new - earlier.frame_ids if earlier else new
         is_retry = earlier.is_retry if earlier else file.path in self._failures
         entry = Entry(file, self._settings.template, found.of_frames(new), is_retry)
-        if news or file.path not in self._failures or self._failures[file.path] != file.failure:
+        if reporter or file.path not in self._failures or self._failures[file.path] != file.failure:
             self._shard.add(entry)
-            self._table.add(found.of_frames(news))
+            self._table.add(found.of_frames(reporter))
         self._failures[file.path], self._last_file = file.failure, time.monotonic()
-        self._note(dataclasses.replace(entry, found=found.of_frames(news)))
+        self._note(dataclasses.replace(entry, found=found.of_frames(reporter)))
         if len(self._shard.entries) >= self._settings.shard_size:
             self.close_shard()
 
     def _held(self, path: str) -> set[str]:
         """The frames that the store has from files of this name, but for this file's own open entry."""
         name = shared_name(path)
-        twins = (entry for other, entry in self._shard.entries.items() if other != path and shared_name(other) == name)
-        return held_by(self._store, self._holders.get(name, ())).union(*(entry.frame_ids for entry in twins))
+        same_name_shards = (entry for other, entry in self._shard.entries.items() if other != path and shared_name(other) == name)
+        return readable_ids(self._store, self._holders.get(name, ())).union(*(entry.frame_ids for entry in same_name_shards))
 
     def _learn(self, shard: int) -> None:
         plan, summary = self._store.plan(shard), self._store.summary(shard)

@@ -42,7 +42,7 @@ class WatchSummary:
         return "\n".join([*lines, *wording.outcome_lines(self.outcomes), *failed])
 
 
-class News:
+class Reporter:
     """Passes on what happens, and counts it."""
 
     def __init__(self, on_trail: Callable[[dict[str, Any]], object], on_message: Callable[[str], object]) -> None:
@@ -66,7 +66,7 @@ class News:
         self.summary.failures = [failure for failure in self.summary.failures if failure.path != file.path]
         if file.failure:
             self.failure(file.failure)
-        warnings = [*file.passed_over, *(line for frame in file.frames for line in frame.info.warnings.splitlines())]
+        warnings = [*file.skipped, *(line for frame in file.frames for line in frame.info.warnings.splitlines())]
         for warning in dict.fromkeys(each for each in warnings if each not in self._warned):
             self._warned.add(warning)
             self.say(f"warning: {file_name(file.path)}: {warning}")
