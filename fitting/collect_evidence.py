@@ -62,7 +62,7 @@ def collect(image, mask, truths, facts, example_light=None):
             records.append(facts | place | {"kind": truth.kind if whole else "false", "evidence": evidence})
         return Verdict(float(found), "clutter")
 
-    search_scene(scene_of(image, mask), Params(), judge=judge)
+    search_scene(scene_of(image, mask), Params(), classifier=judge)
     return records
 
 

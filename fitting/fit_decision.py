@@ -1,4 +1,4 @@
-"""Fit the curves of lfda_stream/search/classification/classifier.toml to the candidates that `collect_evidence.py` saved.
+"""Fit the curves of `lfda_stream.search.classification.classifier` to the evidence of `collect_evidence.py`.
 
 python fitting/fit_decision.py evidence.pickle                      fit, and write the curves
 python fitting/fit_decision.py evidence.pickle --judge plot.png     leave out one camera at a time instead

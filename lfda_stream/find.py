@@ -43,8 +43,9 @@ def find_trails(
         Pixels to leave out, wherever it is not zero. Stars need no mask: they are found in the image.
         A store's ``mask`` variable, given as it is, keeps the meaning of its bits.
     params : Params, optional
+        The parameters of the search, if not the defaults.
     method : "full" or "paper"
-        ``paper`` is the decision of Bektešević & Vinković (2017) alone: at most one line a tile, not vetted.
+        ``paper`` is the decision of Bektešević & Vinković (2017) alone: at most one line a tile, and no classifier.
     nanomaggies : bool
         The image is sky-subtracted and in nanomaggies, the unit of the paper's thresholds.
         Otherwise they are scaled by the measured noise.
@@ -57,6 +58,16 @@ def find_trails(
     -------
     list of Trail
         Strongest first. Empty also for an image that is blank or under 32 px across.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lfda_stream as lfda
+    >>> y, x = np.mgrid[:300, :400]
+    >>> image = np.random.default_rng(1).normal(100, 5, y.shape) + 10 * np.exp(-((y - 50 - x / 2) ** 2) / 5)
+    >>> [trail] = lfda.find_trails(image)
+    >>> round(trail.y_at(200))
+    150
     """
     image, own_wcs = _unwrapped(array)
     to_sky = _sky_function(own_wcs if wcs is None else wcs, required=wcs is not None)
@@ -66,7 +77,7 @@ def find_trails(
 
 
 def _unwrapped(source: Any) -> tuple[Any, Any]:
-    """The pixels, and whatever may place them on the sky. astropy's classes are known without importing it."""
+    """Return an image's pixels and its WCS or header, if any. astropy's classes are known without importing it."""
     if hasattr(source, "fileinfo") and isinstance(source, list):
         raise InputError("The image is a whole FITS file. Pass one of its HDUs, such as hdus[0] or hdus['SCI'].")
     if hasattr(source, "wcs") and hasattr(source, "uncertainty"):
@@ -79,7 +90,10 @@ def _unwrapped(source: Any) -> tuple[Any, Any]:
 
 
 def _sky_function(wcs: Any, *, required: bool) -> ToSky | None:
-    """An image's own WCS may be missing, and a broken one is a warning. One that the user gives must work."""
+    """Return the function from pixels to RA and Dec of a WCS or a header, or None if it has none.
+
+    A broken one is only a warning, unless it is `required` because the user gave it.
+    """
     try:
         if hasattr(wcs, "cards"):
             if cards := wcs_cards(_parsed(wcs), (1, 2)):

@@ -24,8 +24,6 @@ _ROW_PART_BINS, _MIN_PART_WEIGHT = 200, 0.3  # shorter parts, or ones with less 
 _MAX_BAND_SIGMA = 4  # of the scatter among rows or columns: what exceeds it may be a trail, and is left
 
 
-
-
 def median(values: Image) -> float:
     """Return the upper median of values that are all finite, four times as fast as `np.median` with its checks."""
     return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
@@ -214,20 +212,20 @@ def noise_cells(detail: Image, usable: Flags, cell: int) -> Image:
     return MAD_TO_SIGMA * cv2.medianBlur(fill_gaps(medians, known), 3) if known.any() else medians * np.nan
 
 
-def remove_banding(detail: Image, light: Image, weight: Image) -> None:
+def remove_banding(detail: Image, flux: Image, weight: Image) -> None:
     """Subtract from `detail`, in place, the offsets of its rows and columns that the readout made.
 
     The offsets are the weighted means of `flux`. A bright one is limited to the usual size, so that a trail along a row
     or a column stays.
     """
     parts = max(1, round(detail.shape[1] / _ROW_PART_BINS))  # pick-up noise changes along a row as it is read out
-    (part_light, column_light), (part_weight, column_weight) = _band_sums(light, parts), _band_sums(weight, parts)
-    rows = ratio(part_light.sum(1, keepdims=True), part_weight.sum(1, keepdims=True))
-    ripple = ratio(part_light, part_weight) - rows
+    (part_flux, column_flux), (part_weight, column_weight) = _band_sums(flux, parts), _band_sums(weight, parts)
+    rows = ratio(part_flux.sum(1, keepdims=True), part_weight.sum(1, keepdims=True))
+    ripple = ratio(part_flux, part_weight) - rows
     excess = robust_sigma((ripple * np.sqrt(part_weight))[part_weight > 0])  # take only what is more than noise
     ripple *= (1 - 1 / max(excess, 1) ** 2) * (part_weight > _MIN_PART_WEIGHT * part_weight.mean())
     detail -= cv2.resize(_usual(rows) + _usual(ripple), detail.shape[::-1], interpolation=cv2.INTER_LINEAR)
-    detail -= _usual(ratio(column_light, column_weight))
+    detail -= _usual(ratio(column_flux, column_weight))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -250,6 +248,3 @@ def _usual(offsets: Image) -> Image:
     offsets = offsets - median(offsets)
     offsets = np.minimum(offsets, _MAX_BAND_SIGMA * robust_sigma(offsets))
     return offsets - offsets.mean()  # the mean is gone already
-
-
-

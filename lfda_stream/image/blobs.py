@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit
 
 from lfda_stream.core.arrays import FWHM_PER_SIGMA, Flags, Image, Vector
-from lfda_stream.core.lazy import lazy
 from lfda_stream.image import background
 from lfda_stream.image.geometry import Segment
 from lfda_stream.image.sources import NOISE_CELL, SKY_OFFSET_PX, SMOOTHED_NOISE, smooth
@@ -29,8 +28,6 @@ _ON_CHAIN_PX, _SIDE_BY_SIDE_PX = 3, 5  # across a line: nearer blobs are its fla
 _MAX_MERGED = 2.2  # the length of trailed stars that have run together, over that of one
 
 
-
-
 @dataclass(frozen=True, eq=False)
 class Blobs:
     """A table of blobs, the highest first, with an array for each column. Lengths are in pixels.
@@ -40,7 +37,8 @@ class Blobs:
 
     position: Vector  # x + iy
     peak: Vector  # in units of a pixel's noise, after smoothing
-    flux: Vector  # the sum over its pixels, in sigma    stretch: Vector  # x + iy: the motion that would draw a round source out into this blob
+    flux: Vector  # the sum over its pixels, in sigma
+    stretch: Vector  # x + iy: the motion that would draw a round source out into this blob
     width: Vector  # FWHM across the stretch, smoothing included
     sharpness: Vector  # the fraction of the brightest pixel's flux that its neighbours lack: 1 for a hot pixel
 
@@ -80,13 +78,13 @@ def _moments(image: Image, labels: Image, count: int) -> tuple[Vector, Vector]:
         for x in range(image.shape[1]):
             label = labels[y, x]
             if label:
-                light, z = image[y, x], complex(x, y)
-                sums[label, 0] += light
-                sums[label, 1] += light * z
-                sums[label, 2] += light * z * z
-                sums[label, 3] += light * (x * x + y * y)
-                if light > tops[label, 0]:
-                    tops[label, 0], tops[label, 1], tops[label, 2] = light, x, y
+                flux, z = image[y, x], complex(x, y)
+                sums[label, 0] += flux
+                sums[label, 1] += flux * z
+                sums[label, 2] += flux * z * z
+                sums[label, 3] += flux * (x * x + y * y)
+                if flux > tops[label, 0]:
+                    tops[label, 0], tops[label, 1], tops[label, 2] = flux, x, y
     return sums, tops
 
 
@@ -102,8 +100,8 @@ def _sharpness(pixels: Image, columns: Vector, rows: Vector) -> Vector:
             up, down = pixels[y - far], pixels[y + far]
             base = min(up[x - far], down[x - far], up[x + far], down[x + far])
             beside = min(pixels[y, x - 1] + pixels[y, x + 1], pixels[y - 1, x] + pixels[y + 1, x]) / 2
-            share = (pixels[y, x] - beside) / (pixels[y, x] - base)
-            sharpness[index] = min(share, 1.0) if share > 0 else 0.0
+            fraction = (pixels[y, x] - beside) / (pixels[y, x] - base)
+            sharpness[index] = min(fraction, 1.0) if fraction > 0 else 0.0
     return sharpness
 
 
@@ -131,7 +129,7 @@ class StarTrailing:
         """Return whether a line has the direction of the trailed stars near it, and about their length."""
         if not self.is_present:
             return False
-        smear = self.smear_at(line.point(line.length / 2))
+        smear = self.smear_at(line.middle)
         parallel = abs((smear / line.direction).imag) < _PARALLEL * abs(smear)
         return parallel and line.length < _MAX_MERGED * (abs(smear) + fwhm_px)
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from lfda_stream.core.arrays import INVALID, Flags, Image, Mask
+from lfda_stream.core.arrays import INVALID, Flags, Image
 from lfda_stream.image import background
 from lfda_stream.image.scene import MIN_SIDE_PX, Scene
 from lfda_stream.image.sources import HOT_PIXEL_SPILL
@@ -16,8 +16,6 @@ _MAX_LIT_AROUND = 3  # of the 3 x 3 pixels about a bright mark: allows a marked 
 _MOSAIC_SIGMA, _MOSAIC_SNR = 0.25, 6  # the colours' contrast must be large enough to matter, and beyond chance
 _MOSAIC_SAMPLE, _MIN_MOSAIC_CELLS = 80_000, 256  # pixels that bound the time; cells that give the contrast to 0.06
 _HOT_SIGMA = 6  # above the neighbours of its colour: noise does not reach this
-
-
 
 
 def cleaned(scene: Scene) -> Scene:
@@ -83,8 +81,12 @@ def _is_mosaic(scene: Scene) -> bool:
         return False
     # Odd and even rows, or columns, may differ in any camera. A mosaic also sets one diagonal against the other.
     contrast = (cells @ [1, -1, -1, 1]) * scene.per_sigma / 2
-    level = float(np.mean(np.clip(contrast, *np.quantile(contrast, [0.1, 0.9]))))  # a winsorised mean, which ignores stars
-    return abs(level) > max(_MOSAIC_SIGMA, _MOSAIC_SNR * background.robust_sigma(contrast - level) / len(contrast) ** 0.5)
+    level = float(
+        np.mean(np.clip(contrast, *np.quantile(contrast, [0.1, 0.9])))
+    )  # a winsorised mean, which ignores stars
+    return abs(level) > max(
+        _MOSAIC_SIGMA, _MOSAIC_SNR * background.robust_sigma(contrast - level) / len(contrast) ** 0.5
+    )
 
 
 def _without_mosaic(image: Image, noise: float) -> Image:
@@ -101,6 +103,3 @@ def _without_mosaic(image: Image, noise: float) -> Image:
     hot = (excess > _HOT_SIGMA * noise) & (beside < HOT_PIXEL_SPILL * excess + noise)
     taps = np.array([0.25, 0.5, 0.25], np.float32)
     return cv2.sepFilter2D(np.where(hot, around, image), -1, taps, taps, borderType=cv2.BORDER_REFLECT_101)
-
-
-

@@ -25,9 +25,6 @@ _MIN_BULGE = 0.1  # of the bow: a middle point that is near an end must not impl
 _OVERLAP_SAMPLES = 20  # points along a segment, which give its overlap with another to 5%
 
 
-
-
-
 @dataclass(frozen=True)
 class Segment:
     """A directed piece of a straight line or of a parabola, in pixel coordinates.
@@ -71,8 +68,8 @@ class Segment:
         """Return the arc through three points, of which the second should be near its middle."""
         chord = cls(start, end)
         place = chord.local(middle)
-        share = place.real / chord.length
-        return cls(start, end, place.imag / max(4 * share * (1 - share), _MIN_BULGE))
+        fraction = place.real / chord.length
+        return cls(start, end, place.imag / max(4 * fraction * (1 - fraction), _MIN_BULGE))
 
     @lazy
     def length(self) -> float:
@@ -83,6 +80,11 @@ class Segment:
     def direction(self) -> complex:
         """The unit vector from the start to the end."""
         return (self.end - self.start) / self.length
+
+    @property
+    def middle(self) -> complex:
+        """The point of the curve halfway between its ends."""
+        return self.point(self.length / 2)
 
     @property
     def axis_drift(self) -> float:
@@ -96,8 +98,8 @@ class Segment:
 
     def bulge(self, along: Any) -> Any:
         """Return how far the curve lies to the left of the chord at a distance along it, px."""
-        share = along / self.length
-        return 4 * self.bow * share * (1 - share)
+        fraction = along / self.length
+        return 4 * self.bow * fraction * (1 - fraction)
 
     def slope(self, along: Any) -> Any:
         """Return the slope of the curve against the chord at a distance along it."""
@@ -112,6 +114,11 @@ class Segment:
         """Return the coordinates of image positions as along + i * across. This is the inverse of `point`."""
         place = (points - self.start) / self.direction
         return place - 1j * self.bulge(place.real) if self.bow else place
+
+    def distance_to(self, points: Any) -> Any:
+        """Return how far image positions lie from the nearest point between the ends, px."""
+        places = self.local(points)
+        return np.abs(places - places.real.clip(0, self.length))
 
     def sampled(self, count: int) -> Vector:
         """Return `count` points at even steps from end to end."""
@@ -229,9 +236,6 @@ def near_line(
     inside = (rows >= 0) & (rows < shape[0])
     ys, xs = rows[inside], np.broadcast_to(columns, rows.shape)[inside]
     return (ys, xs), (xs - x0) * dx + (ys - y0) * dy, (ys - y0) * dx - (xs - x0) * dy
-
-
-
 
 
 def tiles(shape: tuple[int, ...], side: int, overlap: int) -> list[Tile]:

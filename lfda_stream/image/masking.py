@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfda_stream.core.arrays import INVALID, Flags, Image, Vector
+from lfda_stream.core.arrays import INVALID, Flags, Image
 from lfda_stream.image import background
 from lfda_stream.image.background import BIN_PX, ratio
 from lfda_stream.image.geometry import Segment
-from lfda_stream.image.pyramid import STEPS, Layer
+from lfda_stream.image.pyramid import STEPS, PyramidLevel
 from lfda_stream.image.scene import MIN_SIDE_PX, Scene
-from lfda_stream.image.strip import erase, extract_strip, significance, subtract
+from lfda_stream.image.strip import erase, extract_strip, significance
 
 CORE_FWHM = 0.7  # the half-width of a line's core, in FWHM: it holds 90% of a Gaussian's flux
 WINGS_PX = 150  # how far to each side a very bright trail's wings are followed
@@ -21,9 +21,6 @@ _MIN_SKY_FRACTION = 0.9  # of a coarse bin that must be free of sources and shap
 _WEIGHT_CELL = 8  # bins: no larger than the cells in which the noise was measured
 _MAX_END_BLUR_PX = 8  # a mask runs past a line's ends by its FWHM, but a wide line's would hide too much
 _BAND_BINS, _BAND_SNR = 6, 3  # a mask widens beyond the core by up to so many bins, while they have this S/N
-
-
-
 
 
 def source_mask(image: Image, invalid: Flags | None = None) -> Flags:
@@ -44,9 +41,7 @@ def sources_of(scene: Scene) -> Flags:
     return background.double(bins.view(np.uint8), scene.shape).view(bool)
 
 
-
-
-class PlainLayers:
+class ShapePyramid(dict[int, PyramidLevel]):
     """A second pyramid for measuring shapes, in which they keep their flux and only other sources are masked.
 
     `usable` marks the bins to measure on, and `sky` those that hold neither sources nor shapes. Each level is made when
@@ -55,31 +50,27 @@ class PlainLayers:
 
     def __init__(self, scene: Scene, usable: Flags, sky: Flags) -> None:
         self.scene, self.usable, self.sky = scene, usable, sky
-        self.made: dict[int, Layer] = {}
 
-    def like(self, layer: Layer) -> Layer:
-        """Return this pyramid's level of the same step as one of the scene's."""
-        if layer.step not in self.made:
-            self.made[layer.step] = self._make(layer)
-        return self.made[layer.step]
+    def __missing__(self, step: int) -> PyramidLevel:
+        return self.setdefault(step, self._make(self.scene.pyramid[step]))
 
     def erase(self, line: Segment, low_px: float, high_px: float) -> None:
         """Mask the band between two distances across a line, in every level."""
         erase(self.usable.view(np.uint8), STEPS[0], line, low_px, high_px)
-        for layer in self.made.values():
-            erase(layer.weight, layer.step, line, low_px, high_px)
+        for level in self.values():
+            erase(level.weight, level.step, line, low_px, high_px)
 
-    def _make(self, layer: Layer) -> Layer:
+    def _make(self, level: PyramidLevel) -> PyramidLevel:
         """Return a new level with the step and the noise of one of the scene's."""
-        share = self.usable.astype(np.float32)
-        if layer.step == STEPS[0]:
-            return Layer(layer.step, layer.value.copy(), _unmasked(layer.weight) * share)
-        factor = layer.step // STEPS[0]
-        light, share = background.shrink(self.scene.flat * share, factor), background.shrink(share, factor)
-        value = ratio(light, share)
+        fraction = self.usable.astype(np.float32)
+        if level.step == STEPS[0]:
+            return PyramidLevel(level.step, level.value.copy(), _unmasked(level.weight) * fraction)
+        factor = level.step // STEPS[0]
+        flux, fraction = background.shrink(self.scene.flat * fraction, factor), background.shrink(fraction, factor)
+        value = ratio(flux, fraction)
         is_sky = background.shrink(self.sky.astype(np.float32), factor) > _MIN_SKY_FRACTION
-        value -= background.local_sky(value, is_sky * share)
-        return Layer(layer.step, value, _unmasked(layer.weight) * share)
+        value -= background.local_sky(value, is_sky * fraction)
+        return PyramidLevel(level.step, value, _unmasked(level.weight) * fraction)
 
 
 def _unmasked(weight: Image) -> Image:
@@ -88,27 +79,24 @@ def _unmasked(weight: Image) -> Image:
     return background.enlarge(background.fill_gaps(ratio(total, count), count > 0), _WEIGHT_CELL, weight.shape)
 
 
-
-
-
 def mask_line(scene: Scene, line: Segment, fwhm_px: float, finest_step: int) -> None:
     """Mask a line in the scene's pyramid levels from `finest_step` up, so that it is found only once."""
-    for layer in scene.layers:
-        if layer.step >= finest_step:
-            margin = layer.step + min(fwhm_px, _MAX_END_BLUR_PX)
-            longer, band = line.between(-margin, line.length + margin), _lit_band(layer, line, fwhm_px)
-            for image in (layer.weight, layer.score):
-                erase(image, layer.step, longer, *band)
-            if layer is scene.layers[0]:
-                erase(scene.usable.view(np.uint8), layer.step, longer, *band)
+    for level in scene.pyramid.values():
+        if level.step >= finest_step:
+            margin = level.step + min(fwhm_px, _MAX_END_BLUR_PX)
+            longer, band = line.between(-margin, line.length + margin), _lit_band(level, line, fwhm_px)
+            for image in (level.weight, level.score):
+                erase(image, level.step, longer, *band)
+            if level.step == BIN_PX:
+                erase(scene.usable.view(np.uint8), level.step, longer, *band)
 
 
-def _lit_band(layer: Layer, line: Segment, fwhm_px: float) -> tuple[float, float]:
+def _lit_band(level: PyramidLevel, line: Segment, fwhm_px: float) -> tuple[float, float]:
     """Return the distances across a line, px, at which its flux ends or a neighbour's begins on each side."""
-    core = CORE_FWHM * fwhm_px + layer.step / 2
-    strip = layer.strip(line, core + _BAND_BINS * layer.step, line.length)
-    light, weight = (cells[0] for cells in strip.matched(layer.step))
-    profile, lit = ratio(light, weight), significance(light, weight) > _BAND_SNR
+    core = CORE_FWHM * fwhm_px + level.step / 2
+    strip = level.strip(line, core + _BAND_BINS * level.step, line.length)
+    flux, weight = (cells[0] for cells in strip.matched(level.step))
+    profile, lit = ratio(flux, weight), significance(flux, weight) > _BAND_SNR
     first = math.ceil(core / strip.across_px)
 
     def reach(side: int) -> float:
@@ -124,9 +112,9 @@ def subtract_wings(scene: Scene, line: Segment) -> None:
 
     Wings are the same on both sides and only fall, so a faint trail that lies in them is left as it is.
     """
-    weight = scene.layers[0].weight
+    weight = scene.pyramid[BIN_PX].weight
     strip = extract_strip(scene.flat, weight, BIN_PX, line, reach_px=WINGS_PX, along_px=line.length, across_px=BIN_PX)
-    profile = np.where(strip.weight[0] > 0, ratio(strip.light[0], strip.weight[0]), np.inf)
+    profile = np.where(strip.weight[0] > 0, ratio(strip.flux[0], strip.weight[0]), np.inf)
     wings = np.minimum.accumulate(np.minimum(profile[strip.centre :], profile[strip.centre :: -1]))
     known = np.isfinite(wings)
     if known.any():

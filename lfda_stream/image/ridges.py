@@ -24,8 +24,6 @@ _MAX_TURN = math.radians(25)  # between neighbouring points of one crest; more i
 _MIN_POINTS = 5  # in a piece; noise makes many shorter ones
 
 
-
-
 def crest_pieces(image: Image, valid: Flags, bin_noise: float) -> list[tuple[Vector, Vector]]:
     """Return the unbranched stretches of crest, each as its points (x + iy, in bins) and their S/N.
 

@@ -11,7 +11,7 @@ from lfda_stream.image import background
 from lfda_stream.image.background import BIN_PX
 from lfda_stream.image.blobs import Blobs, find_blobs
 from lfda_stream.image.geometry import Segment, Tile, corner
-from lfda_stream.image.pyramid import PATCH_MARGIN, Layer, build_layers, patches, renew_layers
+from lfda_stream.image.pyramid import PATCH_MARGIN, Pyramid, build_pyramid, patches, renew_pyramid
 from lfda_stream.image.sources import Sources, find_sources, measure_seeing
 from lfda_stream.image.strip import Strip, extract_strip, sample, subtract
 
@@ -22,8 +22,6 @@ _HOT_SHARPNESS = 0.85  # the sharpest star shares more of its flux with the pixe
 _MIN_SIDE_FRACTION = 0.25  # of the image's shorter side: the straight pieces of a fisheye's outline are shorter
 _MIN_FILLED = 0.2  # of the image; a frame four times as long as wide, rotated by 45 degrees, fills 0.32
 _STRAIGHT_BINS, _SQUARE_RADIANS = 2.0, 0.02  # how straight and how square a rotated frame's ragged sides must be
-
-
 
 
 class Scene:
@@ -129,8 +127,6 @@ class Scene:
         """The stars, galaxies and other peaks, with positions and radii in bins of two pixels."""
         return find_sources(self.flat, self.valid, 1 / BIN_PX, deep=True)
 
-
-
     @lazy
     def stars(self) -> Blobs:
         """The blobs that came through the optics, as far as their sharpness tells."""
@@ -143,14 +139,14 @@ class Scene:
         return self.valid & ~self.sources.footprint(self.flat.shape)
 
     @lazy
-    def layers(self) -> list[Layer]:
+    def pyramid(self) -> Pyramid:
         """The levels of the image pyramid, finest first, made from the bins that are `usable` at the time."""
-        return build_layers(self.flat, self.usable, self.threads)
+        return build_pyramid(self.flat, self.usable, self.threads)
 
-    def rebuild_layers(self, lines: list[Segment]) -> None:
+    def rebuild_pyramid(self, lines: list[Segment]) -> None:
         """Estimate the pyramid's sky and noise again wherever these lines, now masked, pass."""
         touched = [patch for patch in patches(self.flat.shape) if any(_passes(line, patch) for line in lines)]
-        renew_layers(self.layers, self.flat, self.usable, touched, self.threads)
+        renew_pyramid(self.pyramid, self.flat, self.usable, touched, self.threads)
 
     def subtract_profile(self, line: Segment, distances_px: Vector, profile: Vector) -> None:
         """Subtract a symmetric profile along a line from `flat` and `without_wings`. `binned` keeps it."""
@@ -165,14 +161,14 @@ class Scene:
         The sky's steep trend and the wings of bright trails are subtracted, but the local sky is not.
         """
         raw = extract_strip(self.image, weight, 1, segment, reach_px=reach_px, along_px=along_px, across_px=across_px)
-        light = (raw.light - self.level * raw.weight) / self._unit
+        flux = (raw.flux - self.level * raw.weight) / self._unit
         cells = partial(segment.point, raw.along[:, None], raw.across)
         if (trend := self._flattened[1]) is not None:
-            light -= raw.weight * sample(trend, BIN_PX, cells())
+            flux -= raw.weight * sample(trend, BIN_PX, cells())
         if self.without_wings is not self.binned:
             points = cells()
-            light -= raw.weight * (sample(self.binned, BIN_PX, points) - sample(self.without_wings, BIN_PX, points))
-        return Strip(light / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
+            flux -= raw.weight * (sample(self.binned, BIN_PX, points) - sample(self.without_wings, BIN_PX, points))
+        return Strip(flux / 4, raw.weight / 4, raw.moment / 4, raw.along_px, raw.across_px)  # 4 pixels share a bin
 
     def in_sigma(self, tile: Tile) -> Image:
         """Return the unbinned pixels of a tile above the broad sky, in sigma."""
@@ -192,10 +188,7 @@ def _passes(line: Segment, patch: Tile) -> bool:
     return line.moved(2 * (PATCH_MARGIN * (1 + 1j) - corner(patch))).clipped(shape) is not None
 
 
-
-
-
-def turned_rows(valid: Flags) -> complex | None:
+def rotated_rows(valid: Flags) -> complex | None:
     """Return the direction (x + iy) of the detector's rows or columns in a frame that registration rotated.
 
     Such a frame has empty corners. The result is None unless two slanted sides of the valid area agree on a direction.

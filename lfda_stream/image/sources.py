@@ -51,8 +51,6 @@ _MIN_VARIANCE, _MAX_ELLIPTICITY = 0.15, 0.4  # px²: under a FWHM of 0.9 px is a
 _MAX_WIDTH_RATIO = 1.3  # between the widest and narrowest of true stars; a few galaxies agree on nothing
 
 
-
-
 @dataclass(frozen=True, eq=False)
 class Sources:
     """A table of an image's peaks, with an array for each column. Units are that image's bins and values."""
@@ -222,8 +220,8 @@ def _radius_at(levels: Vector, level: float) -> float:
         ring += 1
     if ring == 0:
         return RING_RADII[0]
-    share = (levels[ring - 1] - level) / (levels[ring - 1] - levels[ring])
-    return RING_RADII[ring - 1] + share * (RING_RADII[ring] - RING_RADII[ring - 1])
+    fraction = (levels[ring - 1] - level) / (levels[ring - 1] - levels[ring])
+    return RING_RADII[ring - 1] + fraction * (RING_RADII[ring] - RING_RADII[ring - 1])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -256,7 +254,7 @@ def _has_round_halo(image: Image, centre: complex, radius: float, base: float, s
 def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, height: float, sigma: float) -> bool:
     """Return whether some line through the centre keeps about half the peak's height for 8 `half_radius`."""
     span, lowest = _RIDGE_STEPS, max(_RIDGE_LEVEL - 2 * sigma / height, _MIN_RIDGE_LEVEL)
-    shares = np.empty(2 * span + 1, np.float32)
+    fractions = np.empty(2 * span + 1, np.float32)
     for direction in RIDGE_DIRECTIONS:
         step = direction * (_RIDGE_RADII * half_radius / span)
         # Any stretch long enough reaches three steps to one side or the other. Most directions end here.
@@ -264,33 +262,33 @@ def _has_ridge(image: Image, centre: complex, half_radius: float, base: float, h
         if not (_interpolate(image, centre + 3 * step) > floor or _interpolate(image, centre - 3 * step) > floor):
             continue
         first, last = span, span
-        shares[span] = 1.0
+        fractions[span] = 1.0
         for side in (-1, 1):
             for index in range(1, span + 1):
-                share = (_interpolate(image, centre + side * index * step) - base) / height
-                if not share > lowest:
+                fraction = (_interpolate(image, centre + side * index * step) - base) / height
+                if not fraction > lowest:
                     break
-                shares[span + side * index] = share
+                fractions[span + side * index] = fraction
                 first, last = min(first, span + side * index), max(last, span + side * index)
         if last - first + 1 < _DASH_SAMPLES:
             continue
         # A blinking trail's dash is shorter, but flat-topped as no galaxy is.
-        on_top = np.abs(shares[first : last + 1] - _DASH_LEVEL) < _DASH_SPREAD
+        on_top = np.abs(fractions[first : last + 1] - _DASH_LEVEL) < _DASH_SPREAD
         if height > _DASH_SNR * sigma and on_top.sum() >= _DASH_SAMPLES:
             return True
         for start in range(first, last - span + 1):
-            if _is_even(shares[start : start + span + 1], sigma / height):
+            if _is_even(fractions[start : start + span + 1], sigma / height):
                 return True
     return False
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _is_even(shares: Vector, noise: float) -> bool:
+def _is_even(fractions: Vector, noise: float) -> bool:
     """Return whether samples stay near one level but for noise, as a trail's do and a row of stars' do not."""
-    level = np.median(shares)
+    level = np.median(fractions)
     strays = 0
-    for share in shares:
-        strays += abs(share - level) > _EVEN_SPREAD * level + _EVEN_SIGMA * noise
+    for fraction in fractions:
+        strays += abs(fraction - level) > _EVEN_SPREAD * level + _EVEN_SIGMA * noise
     return _EVEN_LOW < level < _EVEN_HIGH and strays <= _MAX_STRAYS
 
 
@@ -304,9 +302,6 @@ def _paint_discs(height: int, width: int, centres: Vector, radii: Vector) -> Fla
             reach = int(math.sqrt(radius**2 - (row - y) ** 2))
             painted[row, max(x - reach, 0) : x + reach + 1] = True
     return painted
-
-
-
 
 
 def measure_seeing(image: Image, binned: Image, valid: Flags) -> float:
@@ -372,10 +367,10 @@ def _gaussian_fwhm(image: Image, x: float, y: float) -> float:
         total = mean_x = mean_y = xx = yy = xy = 0.0
         for row in range(dy.size):
             for column in range(dx.size):
-                light = (stamp[row, column] - base) * down[row] * across[column]
-                total += light
-                mean_x, mean_y = mean_x + light * dx[column], mean_y + light * dy[row]
-                xx, yy, xy = xx + light * dx[column] ** 2, yy + light * dy[row] ** 2, xy + light * dx[column] * dy[row]
+                flux = (stamp[row, column] - base) * down[row] * across[column]
+                total += flux
+                mean_x, mean_y = mean_x + flux * dx[column], mean_y + flux * dy[row]
+                xx, yy, xy = xx + flux * dx[column] ** 2, yy + flux * dy[row] ** 2, xy + flux * dx[column] * dy[row]
         move_x, move_y = mean_x / total, mean_y / total
         x, y, seen = x + move_x, y + move_y, ((xx + yy) / total - move_x**2 - move_y**2) / 2
         variance = 2 * seen if seen > 0.5 else 1 / (1 / seen - 1 / window)  # a matched window halves it

@@ -17,7 +17,6 @@ _ARC_CORNERS, _SUBPIXEL_BITS = 33, 4  # a polygon follows an arc to 0.1% of its 
 _TABLE_STEPS = 4  # entries for each bin in the table of a smooth profile
 
 
-
 @dataclass(frozen=True, eq=False)
 class Strip:
     """The weighted sums of the pixels near a line, in a grid of cells indexed [along, across].
@@ -25,25 +24,26 @@ class Strip:
     Each pixel falls in one cell and nothing is interpolated, so the cells' errors are independent.
     """
 
-    light: Image  # sum of weight * value
+    flux: Image  # sum of weight * value
     weight: Image  # sum of weights
     moment: Vector  # sum of weight * distance across the line, for each column of cells
     along_px: float  # the length of a cell
     across_px: float  # its width
+
     @property
     def centre(self) -> int:
         """The index of the column of cells on the line itself."""
-        return self.light.shape[1] // 2
+        return self.flux.shape[1] // 2
 
     @property
     def along(self) -> Vector:
         """The distance of each row's middle from the line's start, px."""
-        return (np.arange(self.light.shape[0]) + 0.5) * self.along_px
+        return (np.arange(self.flux.shape[0]) + 0.5) * self.along_px
 
     @property
     def across(self) -> Vector:
         """The distance of each column's middle from the line, px, positive to its left."""
-        return (np.arange(self.light.shape[1]) - self.centre) * self.across_px
+        return (np.arange(self.flux.shape[1]) - self.centre) * self.across_px
 
     def matched(self, fwhm_px: float) -> tuple[Image, Image]:
         """Return flux and weight under a Gaussian filter across the line, centred on each cell in turn.
@@ -51,12 +51,12 @@ class Strip:
         Their ratio is the peak brightness of a trail there, and the weight is its inverse variance.
         """
         profile, squared = _filter(fwhm_px / self.across_px)
-        return _correlate(self.light, profile), _correlate(self.weight, squared)
+        return _correlate(self.flux, profile), _correlate(self.weight, squared)
 
     def on_line(self, fwhm_px: float, path: Vector | None = None) -> tuple[Vector, Vector]:
         """Return the results of `matched` for the middle column only, or for each row's column in `path`."""
-        columns = np.full(len(self.light), self.centre) if path is None else path
-        return _filter_at(self.light, self.weight, _filter(fwhm_px / self.across_px)[0], columns)
+        columns = np.full(len(self.flux), self.centre) if path is None else path
+        return _filter_at(self.flux, self.weight, _filter(fwhm_px / self.across_px)[0], columns)
 
 
 @lru_cache(maxsize=32)
@@ -67,13 +67,13 @@ def _filter(fwhm_cells: float) -> tuple[Vector, Vector]:
 
 
 @njit(cache=True, nogil=True)
-def _filter_at(light: Image, weight: Image, profile: Vector, columns: Vector) -> tuple[Vector, Vector]:
+def _filter_at(flux: Image, weight: Image, profile: Vector, columns: Vector) -> tuple[Vector, Vector]:
     """Return flux and weight under a filter `profile` that is centred on one column of each row."""
     sums, weights = np.zeros(columns.size), np.zeros(columns.size)
     for row in range(columns.size):
         first = columns[row] - profile.size // 2
-        for tap in range(max(0, -first), min(profile.size, light.shape[1] - first)):
-            sums[row] += light[row, first + tap] * profile[tap]
+        for tap in range(max(0, -first), min(profile.size, flux.shape[1] - first)):
+            sums[row] += flux[row, first + tap] * profile[tap]
             weights[row] += weight[row, first + tap] * profile[tap] ** 2
     return sums, weights
 
@@ -83,9 +83,9 @@ def gaussian(offsets: Vector, fwhm: float) -> Vector:
     return np.exp(-0.5 * (offsets * FWHM_PER_SIGMA / fwhm) ** 2)
 
 
-def significance(light: Image, weight: Image) -> Image:
+def significance(flux: Image, weight: Image) -> Image:
     """Return the S/N of weighted sums, which is zero where there are no data."""
-    return light / np.sqrt(np.maximum(weight, 1e-12))
+    return flux / np.sqrt(np.maximum(weight, 1e-12))
 
 
 def _correlate(cells: Image, kernel: Vector) -> Image:
@@ -105,11 +105,11 @@ def extract_strip(
     cells_along = max(1, round(segment.length / along_px))
     along_px = segment.length / cells_along
     shape = (cells_along, 2 * math.ceil(reach_px / across_px) + 1)
-    light, total, moment = np.zeros(shape), np.zeros(shape), np.zeros(shape[1])
+    flux, total, moment = np.zeros(shape), np.zeros(shape), np.zeros(shape[1])
     start = to_bins(segment.start, step)
     cell = along_px / step, across_px / step
-    _gather(value, weight, start, segment.direction, float(segment.bow / across_px), *cell, light, total, moment)
-    return Strip(light, total, moment * across_px, along_px, across_px)
+    _gather(value, weight, start, segment.direction, float(segment.bow / across_px), *cell, flux, total, moment)
+    return Strip(flux, total, moment * across_px, along_px, across_px)
 
 
 @njit(cache=True, inline="always")
@@ -130,7 +130,7 @@ def _gather(
     bow: float,
     along: float,
     across: float,
-    light: Image,
+    flux: Image,
     total: Image,
     moment: Vector,
 ) -> None:
@@ -140,7 +140,7 @@ def _gather(
     along the line and t is that across it, both in cells.
     """
     shift = 0 if weight.shape == value.shape else 1
-    rows, columns = light.shape
+    rows, columns = flux.shape
     du, dt = direction.real / along, -direction.imag / across
     end_y, reach = start.imag + rows * along * direction.imag, (columns / 2 + abs(bow)) * across + 1
     top, bottom = int(min(start.imag, end_y) - reach), int(max(start.imag, end_y) + reach)
@@ -156,13 +156,13 @@ def _gather(
             if w > 0:
                 t = t0 + dt * x
                 if bow:  # in cells
-                    share = (u0 + du * x) / rows
-                    t -= 4 * bow * share * (1 - share)
+                    fraction = (u0 + du * x) / rows
+                    t -= 4 * bow * fraction * (1 - fraction)
                     if not 0 <= t < columns:
                         continue
                 row = np.uintp(min(max(int(u0 + du * x), 0), rows - 1))
                 column = np.uintp(min(max(int(t), 0), columns - 1))
-                light[row, column] += w * np.float64(value[y, np.uintp(x)])
+                flux[row, column] += w * np.float64(value[y, np.uintp(x)])
                 total[row, column] += w
                 moment[column] += w * (t - columns / 2)
 
@@ -196,8 +196,8 @@ def _subtract(
         first, last = _row_span(first, last, origin.imag, -direction.imag, min(bow, 0.0) - reach, max(bow, 0.0) + reach)
         if first <= last:
             for x in range(math.ceil(first), int(last) + 1):
-                share = (origin.real + direction.real * x) / length
-                distance = abs(origin.imag - direction.imag * x - 4 * bow * share * (1 - share))
+                fraction = (origin.real + direction.real * x) / length
+                distance = abs(origin.imag - direction.imag * x - 4 * bow * fraction * (1 - fraction))
                 if distance <= reach:
                     image[y, x] -= table[int(_TABLE_STEPS * distance + 0.5)]
 

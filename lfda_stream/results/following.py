@@ -122,7 +122,7 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
 def _measure_paths(task: _PathTask) -> list[Detection]:
     from lfda_stream.image.cleaning import cleaned
     from lfda_stream.image.scene import Scene
-    from lfda_stream.search.classification.context import Context
+    from lfda_stream.search.context import Context
     from lfda_stream.search.image_search import measure_path, path_trials
 
     frame, events = task.frame.load(task.params.mask), task.params.events

@@ -1,4 +1,5 @@
-"""From an array to its trails. Nothing here knows of paths, stores or processes.
+"""The search of one image for trails. Nothing here knows of paths, stores, headers or processes.
 
-`image_search` leads one image through the passes, which propose lines; `examine` measures and vets each proposal.
+`image_search` is the place to start reading. The shape pass and the faint pass propose a `Candidate` each time that
+they see a line. `examine` has it refined, measured and classified, and turns it into a `Trail`.
 """

@@ -34,12 +34,13 @@ def warm_up() -> None:
     flashes = 50 * np.exp(-((x % 25 - 12) ** 2 + (y - 20) ** 2) / 5)
     faint = 0.8 * np.exp(-((x + 2 * y - 400) ** 2) / 25)
     image = np.random.default_rng(0).normal(size=x.shape) + star + trail + flashes + faint
-    search_scene(scene_of(image, None), Params(), judge=_weigh_everything)
+    search_scene(scene_of(image, None), Params(), classifier=_weigh_everything)
 
 
 def _weigh_everything(seen: "Seen") -> "Verdict":
+    """Compute every feature, as the classifier does only for a candidate that is in doubt."""
     from lfda_stream.search.classification.classifier import ARTEFACTS, Verdict
 
-    for look_alike in ARTEFACTS:
-        look_alike(seen)
+    for artefact in ARTEFACTS:
+        artefact(seen)
     return Verdict(1.0, "")

@@ -1,4 +1,7 @@
-"""The faint pass: a matched filter on the Radon transform of each layer, which proposes lines to measure."""
+"""The faint pass: a matched filter on the Radon transform of each pyramid level.
+
+Its peaks are *seeds*: rough lines, which `examine` refines.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,41 +15,44 @@ from lfda_stream.core.arrays import Image, Vector
 from lfda_stream.core.params import NOISE_FREE_SNR, FaintParams
 from lfda_stream.image.background import robust_sigma
 from lfda_stream.image.geometry import Segment, Tile, map_tiles, tiles
-from lfda_stream.image.pyramid import Layer
+from lfda_stream.image.pyramid import PyramidLevel
 from lfda_stream.image.strip import to_pixels
 from lfda_stream.search import radon
 
 # Binning, the transform's stepped lines and its fixed lengths each cost a trail a tenth or so of its S/N.
-SEED_SHARE = 0.75
+_SEED_FRACTION = 0.75
 PROFILE = np.array([0.13, 0.6, 1.0, 0.6, 0.13], np.float32)  # a trail about 2.3 bins wide
 SHORTEST_PX = 80  # shorter sums would mostly give seeds of noise, and a shorter trail still shows in these
-TILE_OVERLAP = 64  # bins
+_MIN_ROWS = 32  # bins: the transform's shortest lines
+TILE_OVERLAP = 64  # bins: a trail that crosses a border shows in at least one tile
+_NOISE_ROWS, _NOISE_BINS = 16, 300_000  # the length of the lines whose scatter gives the noise; the bins sampled
+_MIN_NOISE, _OUTLIER_SIGMA = 0.5, 5  # of a mostly masked level; lines beyond this hold a trail
 
 
 def seed_snr(params: FaintParams) -> float:
-    """What a rough line must reach. Scores are clipped, so a high `min_snr` cannot be asked of them."""
-    return SEED_SHARE * min(params.min_snr, NOISE_FREE_SNR)
+    """Return the S/N that a seed must reach. Scores are clipped, so a high `min_snr` cannot be asked of them."""
+    return _SEED_FRACTION * min(params.min_snr, NOISE_FREE_SNR)
 
 
 def filtered_rows(score: Image) -> tuple[Image, Image]:
-    """The input of the transform for lines near a column and, transposed, for lines near a row.
+    """Return the input of the transform for lines near a column and, transposed, for lines near a row.
 
     The filter across the line commutes with the sum along it, so it is applied once, beforehand.
     """
     score = np.ascontiguousarray(score)
-    noise = max(min(_line_noise(rows) for rows in (score, score.T)), 0.5)
+    noise = max(min(_line_noise(rows) for rows in (score, score.T)), _MIN_NOISE)
     steep, shallow = _filter_both_ways(score, PROFILE * np.float32(radon.UNIT / noise))
     return steep, cv2.transpose(shallow)
 
 
 def _line_noise(rows: Image) -> float:
-    """The noise of one row's share in a line, measured on short lines, since neighbouring rows may be correlated."""
-    span = 16
+    """Return the noise that one row adds to a line, measured on short lines, since rows may be correlated."""
+    span = _NOISE_ROWS
     blocks = rows[: len(rows) // span * span].reshape(-1, span, rows.shape[1])
-    blocks = blocks[:: max(1, rows.size // 300_000)].sum(1)[:, : rows.shape[1] // 5 * 5]
-    sums = (blocks.reshape(-1, 5) * PROFILE).sum(1)
+    blocks = blocks[:: max(1, rows.size // _NOISE_BINS)].sum(1)[:, : rows.shape[1] // PROFILE.size * PROFILE.size]
+    sums = (blocks.reshape(-1, PROFILE.size) * PROFILE).sum(1)
     sums = sums[sums != 0]
-    bulk = sums[np.abs(sums) <= 5 * robust_sigma(sums)]
+    bulk = sums[np.abs(sums) <= _OUTLIER_SIGMA * robust_sigma(sums)]
     return float(bulk.std()) / math.sqrt(span) if bulk.size else 0.0
 
 
@@ -68,6 +74,7 @@ def _filter_both_ways(score: Image, taps: Vector) -> tuple[Image, Image]:
 
 
 def _tile_peaks(score: Image, threshold: float, shortest: int, tile: Tile) -> Vector:
+    """Return rows of (S/N, x1, y1, x2, y2), in bins, for the peaks of a tile's transform in every direction."""
     steep, shallow = (radon.steep_lines(rows, threshold, shortest) for rows in filtered_rows(score[tile]))
     peaks = np.concatenate([steep, shallow[:, [0, 2, 1, 4, 3]]])
     peaks[:, 1::2] += tile[1].start
@@ -75,36 +82,38 @@ def _tile_peaks(score: Image, threshold: float, shortest: int, tile: Tile) -> Ve
     return peaks
 
 
-def seeds(layers: list[Layer], params: FaintParams, threads: int) -> Iterator[tuple[Layer, Segment, float]]:
-    """The peaks of all layers with their S/N, strongest first.
+def seeds(
+    levels: list[PyramidLevel], params: FaintParams, threads: int
+) -> Iterator[tuple[PyramidLevel, Segment, float]]:
+    """Yield the seeds of all levels, each with its level and its S/N, strongest first.
 
-    One trail makes thousands of peaks. Whoever takes a seed must zero what it explains in the layers' scores:
-    a seed comes again for as long as it keeps its light, and is passed over once it has lost it.
+    One trail makes thousands of peaks. Whoever takes a seed must zero what it explains in the levels' scores:
+    a seed comes again for as long as it keeps its flux, and is skipped once it has lost it.
     """
-    queues = [_layer_peaks(layer, params, threads) for layer in layers]
+    queues = [_level_peaks(level, params, threads) for level in levels]
     while True:
         queues = [
-            peaks[_first_lit(layer.score, peaks, 0.75 * seed_snr(params)) :]
-            for layer, peaks in zip(layers, queues, strict=True)
+            peaks[_first_lit(level.score, peaks, _SEED_FRACTION * seed_snr(params)) :]
+            for level, peaks in zip(levels, queues, strict=True)
         ]
-        heads = [(peaks[0].tolist(), layer) for layer, peaks in zip(layers, queues, strict=True) if len(peaks)]
+        heads = [(peaks[0].tolist(), level) for level, peaks in zip(levels, queues, strict=True) if len(peaks)]
         if not heads:
             return
-        (snr, x1, y1, x2, y2), layer = max(heads, key=lambda head: head[0][0])
-        yield layer, Segment(to_pixels(complex(x1, y1), layer.step), to_pixels(complex(x2, y2), layer.step)), snr
+        (snr, x1, y1, x2, y2), level = max(heads, key=lambda head: head[0][0])
+        yield level, Segment(to_pixels(complex(x1, y1), level.step), to_pixels(complex(x2, y2), level.step)), snr
 
 
-def _layer_peaks(layer: Layer, params: FaintParams, threads: int) -> Vector:
-    search = partial(
-        _tile_peaks, layer.score, seed_snr(params), max(32, int(max(params.min_length_px, SHORTEST_PX) / layer.step))
-    )
-    peaks = np.concatenate(map_tiles(search, tiles(layer.score.shape, radon.MAX_ROWS, TILE_OVERLAP), threads))
+def _level_peaks(level: PyramidLevel, params: FaintParams, threads: int) -> Vector:
+    """Return the `_tile_peaks` of a whole level, strongest first."""
+    shortest = max(_MIN_ROWS, int(max(params.min_length_px, SHORTEST_PX) / level.step))
+    search = partial(_tile_peaks, level.score, seed_snr(params), shortest)
+    peaks = np.concatenate(map_tiles(search, tiles(level.score.shape, radon.MAX_ROWS, TILE_OVERLAP), threads))
     return peaks[np.argsort(-peaks[:, 0], kind="stable")]
 
 
 @njit(cache=True, nogil=True)
 def _first_lit(score: Image, peaks: Vector, threshold: float) -> int:
-    """The place of the first peak whose line still reaches `threshold`."""
+    """Return the index of the first peak whose line still reaches the S/N `threshold`, or the number of peaks."""
     for place in range(len(peaks)):
         _, x1, y1, x2, y2 = peaks[place]
         steep = abs(y2 - y1) >= abs(x2 - x1)

@@ -1,9 +1,7 @@
-"""One image through the passes."""
+"""The search of one image, from its pixels to its trails."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,24 +9,24 @@ from numpy.typing import ArrayLike
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Image, Mask
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import FaintParams, Params, check_method
+from lfda_stream.image.background import BIN_PX
 from lfda_stream.image.cleaning import cleaned
-from lfda_stream.image.geometry import Segment, Tile, corner, map_tiles, tiles
+from lfda_stream.image.geometry import Point, Segment, tiles
 from lfda_stream.image.masking import sources_of
 from lfda_stream.image.scene import MIN_SIDE_PX, Scene
-from lfda_stream.search.classification.classifier import Judge, decide, vetted
-from lfda_stream.search.classification.context import Context
+from lfda_stream.search.classification.classifier import Classifier, classified, classify
 from lfda_stream.search.classification.remnants import reject_other_arms
+from lfda_stream.search.context import Context
 from lfda_stream.search.examine import Examiner
-from lfda_stream.search.measure import measure
-from lfda_stream.search.paper_passes import PaperPass, paper_passes
+from lfda_stream.search.measure import ends_of, measure, to_trail
+from lfda_stream.search.paper_passes import TILE_OVERLAP_PX, TILE_PX, PaperLine, paper_lines
 from lfda_stream.search.pieces import join_pieces
-from lfda_stream.search.refine import WIDTHS_IN_BINS, Track, grow, lock_on
-from lfda_stream.search.shape_pass import ShapePass
-from lfda_stream.search.to_trail import ends_of, to_trail
+from lfda_stream.search.refine import grow, grow_on_best_level, refine, searched_levels, suited_step
+from lfda_stream.search.shape_pass import find_shapes, mask_shapes
 from lfda_stream.search.trail import Findings, Trail
 
-TILE_PX, TILE_OVERLAP_PX = 2200, 128
-SDSS_R_NOISE = 0.027  # nanomaggies: the band that the paper's thresholds suit
+_ON_PAPER_LINE = 0.8  # the fraction of a trail that must lie on a line of the paper's, to be the same
+_MAX_PAPER_SLACK_PX = 80  # refining costs the square of the slack, and a Hough line is seldom further off
 
 
 def search_image(
@@ -45,58 +43,68 @@ def search_image(
 
 
 def search_scene(
-    scene: Scene, params: Params, *, method: str = "full", nanomaggies: bool = False, judge: Judge = decide
+    scene: Scene, params: Params, *, method: str = "full", nanomaggies: bool = False, classifier: Classifier = classify
 ) -> Findings:
-    """As `search_image`. What is found is taken out of the scene. Only the fit of the decision has another `judge`."""
+    """Search a scene, which is used up: what is found is masked in it. Only training passes another `classifier`."""
     check_method(method)
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
     if method == "paper":
-        trails = _measure_paper_lines(
-            Examiner(Context(scene), params.faint, 0), _paper_lines(scene, params, nanomaggies)
-        )
-        return Findings(
-            tuple(trails), "", scene.noise, scene.seeing_px, int(scene.mask.size - np.count_nonzero(scene.mask))
-        )
-    return replace(_search_in_full(cleaned(scene), params, nanomaggies, judge), noise=scene.noise)
+        return _search_as_published(scene, params, nanomaggies)
+    return replace(_search_in_full(cleaned(scene), params, nanomaggies, classifier), noise=scene.noise)
 
 
-def _search_in_full(scene: Scene, params: Params, nanomaggies: bool, judge: Judge) -> Findings:
+def _search_in_full(scene: Scene, params: Params, nanomaggies: bool, classifier: Classifier) -> Findings:
+    """Examine the strong shapes, then the faint lines, then the weak shapes, and join the pieces of each trail."""
     if skipped := reason_to_skip(scene):
         return Findings(skipped=skipped)
-    unmasked_px = 4 * int(np.count_nonzero(scene.usable))
-    context = Context(scene)
-    allowance = params.faint.max_candidates * len(tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX))
-    examiner, shapes = Examiner(context, params.faint, allowance, judge), ShapePass(context, params.faint)
-    examiner.plain = shapes.layers
+    unmasked_px = BIN_PX**2 * int(np.count_nonzero(scene.usable))
+    shapes = find_shapes(scene, params.faint)
+    context = Context(scene, shapes.trailing, [shape.segment for shape in shapes.proposed])
+    budget = params.faint.max_candidates * len(tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX))
+    examiner = Examiner(context, mask_shapes(scene, shapes), params.faint, budget, classifier)
     examiner.examine_shapes(shapes.strong)
     examiner.run_faint_pass()
     examiner.examine_shapes(shapes.weak)
-    trails = join_pieces(reject_other_arms(examiner.candidates, scene.shape))
+    trails = join_pieces(reject_other_arms(examiner.found, scene.shape))
     if not all(trail.rejected_by for trail in trails):  # the paper's passes find no more, and only share the credit
-        for name, line, slack_px in _paper_lines(scene, params, nanomaggies):
-            _credit(trails, name, line, slack_px)
-    return Findings(
-        tuple(trails), "", scene.noise, scene.seeing_px, unmasked_px, examiner.crowded, context.trailed_stars
-    )
+        for line in paper_lines(scene, params, nanomaggies):
+            _credit(trails, line)
+    trailed_stars = shapes.trailing.is_present
+    return Findings(tuple(trails), "", scene.noise, scene.seeing_px, unmasked_px, examiner.crowded, trailed_stars)
 
 
-def _credit(candidates: list[Trail], name: str, line: Segment, slack_px: float) -> None:
-    """Name a pass of the paper as the finder of the strongest trail that lies on its line, if there is one."""
-    for place, trail in enumerate(candidates):
-        if not trail.rejected_by and trail.line.fraction_within(line, slack_px) > 0.8:
-            candidates[place] = replace(trail, found_by=name)
+def _credit(trails: list[Trail], line: PaperLine) -> None:
+    """Name a pass of the paper as the finder of the first accepted trail that lies on its line, if there is one."""
+    for place, trail in enumerate(trails):
+        if not trail.rejected_by and trail.line.fraction_within(line.segment, line.slack_px) > _ON_PAPER_LINE:
+            trails[place] = replace(trail, found_by=line.found_by)
             return
 
 
-def _paper_lines(scene: Scene, params: Params, nanomaggies: bool) -> list[tuple[str, Segment, float]]:
-    if not nanomaggies:
-        _ = scene.flat  # once, before each thread would make it
-    parts = tiles(scene.shape, TILE_PX, TILE_OVERLAP_PX)
-    return [line for line in map_tiles(partial(_paper_line, scene, params, nanomaggies), parts, scene.threads) if line]
+def _search_as_published(scene: Scene, params: Params, nanomaggies: bool) -> Findings:
+    """Measure each line that the paper's passes accept, whatever is on it, unless another tile gave the same trail."""
+    trails: list[Trail] = []
+    for found_by, line, slack_px in paper_lines(scene, params, nanomaggies):
+        pyramid = searched_levels(scene.pyramid, params.faint.max_width_px)
+        on_each_level = (refine(pyramid, step, line, min(slack_px, _MAX_PAPER_SLACK_PX)) for step in pyramid)
+        candidate = grow_on_best_level(max(on_each_level, key=lambda each: each.snr), scene.shape)
+        if any(_covers(trail, candidate.segment.middle) for trail in trails):
+            continue
+        if measured := measure(scene, candidate, as_published=True):
+            trails.append(to_trail(scene, candidate, measured, found_by))
+        else:
+            trails.append(Trail(*ends_of(line, scene.shape), math.nan, math.nan, math.nan, found_by, ("not_measured",)))
+    return Findings(tuple(trails), "", scene.noise, scene.seeing_px, int(np.count_nonzero(scene.mask == 0)))
+
+
+def _covers(trail: Trail, point: complex) -> bool:
+    place = trail.line.local(point)
+    return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px
 
 
 def reason_to_skip(scene: Scene) -> str:
+    """Return why an image cannot be searched, in the words of `Findings.skipped`, or "" if it can."""
     if min(scene.shape) < MIN_SIDE_PX:
         return "tiny"
     if scene.noise > 0 and not (scene.mask.all() and (scene.mask != IMAGE_SOURCE).all()):
@@ -109,56 +117,8 @@ def reason_to_skip(scene: Scene) -> str:
     return "constant" if scene.image[finite & (scene.mask == 0)].any() else "blank"
 
 
-def tile_passes(scene: Scene, params: Params, nanomaggies: bool, tile: Tile) -> Iterator[PaperPass]:
-    """The paper's passes over a tile. Other units are scaled so that their noise is that of SDSS's r band."""
-    pixels = scene.image[tile] if nanomaggies else scene.in_sigma(tile) * np.float32(SDSS_R_NOISE)
-    mask = np.ascontiguousarray(scene.mask[tile])
-    return paper_passes(np.ascontiguousarray(pixels), mask, params.bright, params.dim)
-
-
-def _paper_line(scene: Scene, params: Params, nanomaggies: bool, tile: Tile) -> tuple[str, Segment, float] | None:
-    """The pass that accepts a line in this tile, the line, and how far off its ends may be."""
-    for step in tile_passes(scene, params, nanomaggies, tile):
-        if step.accepted:
-            r, theta = step.processed_lines[0]
-            # A bin's centre can lie outside the corner that the bin cuts off.
-            lines = (Segment.from_normal(r + shift * step.params.hough_step_px, theta) for shift in (0, -0.4, 0.4))
-            if chord := next(filter(None, (line.chord(step.processed.shape) for line in lines)), None):
-                return step.name, chord.moved(corner(tile)), step.params.hough_step_px + math.radians(1) * chord.length
-    return None
-
-
-def _lock_on_any_layer(examiner: Examiner, line: Segment, slack_px: float) -> Track:
-    return max((lock_on(layer, line, min(slack_px, 80)) for layer in examiner.layers), key=lambda track: track.snr)
-
-
-def _measure_paper_lines(examiner: Examiner, lines: list[tuple[str, Segment, float]]) -> list[Trail]:
-    """Every accepted line gives a row, whatever is on it, unless another tile gave the same trail."""
-    trails: list[Trail] = []
-    for name, line, slack_px in lines:
-        track = examiner.follow_up(_lock_on_any_layer(examiner, line, slack_px))
-        middle = (track.segment.start + track.segment.end) / 2
-        if any(_holds(trail, middle) for trail in trails):
-            continue
-        if measured := measure(examiner.scene, track, as_published=True):
-            trails.append(to_trail(examiner.scene, track, measured, name))
-        else:
-            trails.append(
-                Trail(*ends_of(line, examiner.scene.shape), math.nan, math.nan, math.nan, name, ("not_measured",))
-            )
-    return trails
-
-
-def _holds(trail: Trail, point: complex) -> bool:
-    place = trail.line.local(point)
-    return 0 <= place.real <= trail.length_px and abs(place.imag) < trail.fwhm_px
-
-
-# The scene of an array that a user passes in.
-
-
 def scene_of(array: ArrayLike, mask: ArrayLike | None) -> Scene:
-    """A user's arrays as a scene, with the mask that `ingest` would give it."""
+    """Check a user's image and mask, and return their scene, with the mask that `ingest` would give it."""
     image = _as_array(array, "image")
     if mask is not None and not hasattr(mask, "attrs"):
         mask = _as_array(mask, "mask")
@@ -168,7 +128,7 @@ def scene_of(array: ArrayLike, mask: ArrayLike | None) -> Scene:
         )
     if mask is not None and np.shape(mask) != image.shape:
         raise InputError(f"The mask has shape {np.shape(mask)}. Pass one with the image's shape, {image.shape}.")
-    if "flag_masks" in getattr(mask, "attrs", ()):
+    if "flag_masks" in getattr(mask, "attrs", ()):  # a store's own mask, whose bits keep their meaning
         return Scene(image, np.asarray(mask, np.uint8))
     invalid = np.ma.getmaskarray(np.asanyarray(array))
     if mask is not None:
@@ -185,11 +145,8 @@ def _as_array(values: ArrayLike, what: str) -> Image:
         raise InputError(f"The {what} is no array: its rows differ in length. Pass a 2-D array of numbers.") from error
 
 
-# Measure along a predicted path, where few lines are tried and so a fainter trail can be believed.
-
-
 def path_trials(slack_px: float, fwhm_px: float) -> float:
-    """The number of independent trials that `measure_path` makes, whatever the path's length.
+    """Return the number of independent trials that `measure_path` makes, whatever the path's length.
 
     By Rice's formula a smooth field crosses 4 to 5 sigma about twice for each FWHM that an end moves.
     The widths tried count as two.
@@ -199,8 +156,8 @@ def path_trials(slack_px: float, fwhm_px: float) -> float:
 
 def measure_path(
     context: Context,
-    start: tuple[float, float],
-    end: tuple[float, float],
+    start: Point,
+    end: Point,
     params: Params,
     *,
     slack_px: float,
@@ -208,18 +165,20 @@ def measure_path(
     min_snr: float,
     bow_px: float = 0.0,
 ) -> Trail | None:
-    """The best line within `slack_px` of a path's ends, measured and vetted; None if it is below `min_snr`."""
+    """Return the best line within `slack_px` of a predicted path's ends, classified; None if it is below `min_snr`.
+
+    Few lines are tried along a known path, so a trail can be believed there at a lower S/N than in a blind search.
+    """
     scene = context.scene
     path = Segment(complex(*start), complex(*end), bow_px).clipped(scene.shape) if start != end else None
     if path is None or min(scene.shape) < MIN_SIDE_PX or scene.noise == 0:
         return None
-    layer = next((layer for layer in scene.layers if fwhm_px <= WIDTHS_IN_BINS[-1] * layer.step), scene.layers[-1])
-    track = lock_on(layer, path, slack_px)
-    if track.snr < min_snr:
+    candidate = refine(scene.pyramid, suited_step(scene.pyramid, fwhm_px), path, slack_px)
+    if candidate.snr < min_snr:
         return None
-    if track.snr > params.faint.min_snr:  # strong enough to tell its own ends
-        track = grow(track, scene.shape)
-    measured = measure(scene, track)
-    if measured is None:
+    if candidate.snr > params.faint.min_snr:  # strong enough to show its own ends
+        candidate = grow(candidate, scene.shape)
+    if not (measured := measure(scene, candidate)):
         return None
-    return vetted(context, track, measured, "follow", params.faint, bonus_snr=max(FaintParams().min_snr - min_snr, 0))
+    bonus_snr = max(FaintParams().min_snr - min_snr, 0)
+    return classified(context, candidate, measured, "follow", params.faint, bonus_snr=bonus_snr)

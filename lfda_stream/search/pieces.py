@@ -1,4 +1,4 @@
-"""Candidates of one image that are pieces of the same thing."""
+"""Joining the trails of one image that are pieces of the same one."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,11 @@ import numpy as np
 from lfda_stream.image.geometry import Segment
 from lfda_stream.search.trail import Curve, Trail
 
-_MOST_DARK = 15  # a gap between two pieces, in lengths of the shorter
+_MAX_GAP = 15  # between two pieces on one line, in lengths of the shorter
+_TOUCH_FRACTION, _TOUCH_FWHM = 0.3, 3  # pieces touch if their gap is under so much of the shorter, or so many FWHM
+_MAX_WIDENING, _MAX_SWELLING = 2, 4  # the ratio of two pieces' widths; that of touching ones, as a fireball swells
+_END_ERROR_FWHM, _END_NOISE = 0.08, 4  # an end may be off its line by this much, plus so many FWHM over the S/N
+_MIN_BOW_PX = 1.5  # joined pieces that stray less from a straight line, or under half a FWHM, are not bowed
 MAX_BEND = math.radians(8)  # between neighbouring pieces of a trail that a wide-angle lens has bowed
 
 
@@ -27,18 +31,19 @@ def join_pieces(candidates: list[Trail]) -> list[Trail]:
 
 
 def _continues(one: Trail, other: Trail) -> bool:
+    """Return whether two trails lie on one line, or meet end to end at a slight bend."""
     short, long = sorted((one.line, other.line), key=lambda line: line.length)
     width = max(one.fwhm_px, other.fwhm_px)
     inner, outer = sorted(
         long.local(np.array([short.start, short.end])), key=lambda end: abs(end.real - long.length / 2)
     )
     gap = abs(inner.real - long.length / 2) - long.length / 2
-    touching = abs(gap) < max(0.3 * short.length, 3 * width)
-    if width > (4 if touching else 2) * min(one.fwhm_px, other.fwhm_px):  # a fireball swells
+    touching = abs(gap) < max(_TOUCH_FRACTION * short.length, _TOUCH_FWHM * width)
+    if width > (_MAX_SWELLING if touching else _MAX_WIDENING) * min(one.fwhm_px, other.fwhm_px):
         return False
     if max(abs(inner.imag), abs(outer.imag)) < (width if gap > -short.length / 2 else width / 2) and gap < long.length:
         return True
-    if gap > 0 and gap < _MOST_DARK * short.length and _on_one_line(one, other):
+    if gap > 0 and gap < _MAX_GAP * short.length and _on_one_line(one, other):
         return True
     # Two trails that cross at a shallow angle overlap; pieces meet end to end.
     bend = abs((short.direction / long.direction).imag)
@@ -51,14 +56,14 @@ def _continues(one: Trail, other: Trail) -> bool:
 
 
 def _on_one_line(one: Trail, other: Trail) -> bool:
-    """Far apart, two streaks are one object's only if they line up to within the errors of their ends."""
+    """Return whether two trails, which may be far apart, line up to within the errors of their ends."""
     ends = np.array([one.line.start, one.line.end, other.line.start, other.line.end])
-    errors = np.repeat([0.08 * trail.fwhm_px + 4 * trail.fwhm_px / trail.snr for trail in (one, other)], 2)
+    errors = np.repeat([trail.fwhm_px * (_END_ERROR_FWHM + _END_NOISE / trail.snr) for trail in (one, other)], 2)
     return bool((np.abs(Segment.through(ends).local(ends).imag) < errors).all())
 
 
 def _joined(pieces: list[Trail]) -> Trail:
-    """The line or arc between the outermost ends, with the shape of the strongest piece and the light of all."""
+    """Return one trail between the outermost ends, with the profile of the strongest piece and the flux of all."""
     main = max(pieces, key=lambda piece: piece.snr)
     if len(pieces) == 1:
         return main
@@ -67,7 +72,7 @@ def _joined(pieces: list[Trail]) -> Trail:
     left, right = sorted((ends[0], ends[-1]), key=lambda end: end.real)
     chord = Segment(left, right)
     points = np.concatenate([line.sampled(9) for line in lines])
-    if np.abs(chord.local(points).imag).max() > max(main.fwhm_px / 2, 1.5):
+    if np.abs(chord.local(points).imag).max() > max(main.fwhm_px / 2, _MIN_BOW_PX):
         arc = Segment.through(points, bowed=True)
         chord = replace(chord, bow=math.copysign(1, (arc.direction / chord.direction).real) * arc.bow)
     curves = [(line, piece.light_curve) for line, piece in zip(lines, pieces, strict=True) if piece.light_curve]

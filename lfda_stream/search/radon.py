@@ -13,14 +13,15 @@ from numba import njit
 
 from lfda_stream.core.arrays import Image, Vector
 
-MAX_ROWS = 1024
-CACHED_ROWS = 32
+MAX_ROWS = 1024  # of one transform; more would overflow 16 bits, or need a coarser `UNIT`
+CACHED_ROWS = 32  # so many fit the processor's cache
+_MIN_DRAWN_ROWS = 16  # a line across a corner with fewer is left out of pictures
 UNIT = 6  # the integer that stands for one sigma
 LIMIT = np.iinfo(np.int16).max // MAX_ROWS  # the largest that MAX_ROWS of can be added
 
 
 def steep_lines(rows: Image, threshold: float, shortest: int) -> Vector:
-    """Rows of (S/N, x1, y1, x2, y2) for the peaks among lines within 45 degrees of a column.
+    """Return rows of (S/N, x1, y1, x2, y2) for the peaks among lines within 45 degrees of a column.
 
     `rows` is int16 with a noise of `UNIT`. Lines span at least `shortest` rows.
     """
@@ -32,17 +33,17 @@ def steep_lines(rows: Image, threshold: float, shortest: int) -> Vector:
 
 
 def whole_lines(rows: Image) -> tuple[Vector, Vector, Vector]:
-    """The S/N and two points (x + iy) of every line of the transform's last level, for pictures of it."""
+    """Return the S/N and two points (x + iy) of every line of the transform's last level, for pictures of it."""
     height, width = rows.shape
     parts = []
-    for turned, first_y, down in ((rows, 0, 1), (np.ascontiguousarray(rows[::-1]), height - 1, -1)):
-        _, sums = _transform(turned, _buffers(rows), math.inf, 2 * MAX_ROWS)
+    for flipped, first_y, down in ((rows, 0, 1), (np.ascontiguousarray(rows[::-1]), height - 1, -1)):
+        _, sums = _transform(flipped, _buffers(rows), math.inf, 2 * MAX_ROWS)
         shift, x = np.nonzero(np.arange(sums.shape[1]) < width + np.arange(len(sums))[:, None])
         start, slope = x - shift, np.maximum(shift, 1e-6) / (len(sums) - 1)
         inside = np.minimum(height, (width - start) / slope) - np.maximum(0, -start / slope)
         snr = sums[shift, x] / (UNIT * np.sqrt(np.maximum(inside, 1)))
         points = (snr, start + 1j * first_y, start + slope + 1j * (first_y + down))
-        parts.append([values[inside > 16] for values in points])
+        parts.append([values[inside > _MIN_DRAWN_ROWS] for values in points])
     snr, start, end = (np.concatenate(pair) for pair in zip(*parts, strict=True))
     return snr, start, end
 
@@ -54,7 +55,7 @@ def _buffers(rows: Image) -> Image:
 
 @njit(cache=True, nogil=True)
 def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> tuple[Vector, Image]:
-    """The peaks, and the last level.
+    """Return the peaks of the lines that lean to the right, as `steep_lines` does, and the last level.
 
     Row `top + shift` of a level holds, at x, the sum along the line that ends at x having moved right by `shift`.
     Rows are addressed by number: in these short loops, making a view of one would cost as much as adding it.
@@ -88,7 +89,7 @@ def _transform(rows: Image, buffers: Image, threshold: float, shortest: int) -> 
 
 @njit(cache=True, nogil=True)
 def _first_levels(rows: Image, result: Image, spare: Image) -> None:
-    """The whole transform of a few rows, done while they are in the processor's cache."""
+    """Write the whole transform of a few rows into `result`, while they are in the processor's cache."""
     span, width = len(result), rows.shape[1]
     halves, wholes = (spare, result) if round(math.log2(span)) % 2 else (result, spare)
     halves[len(rows) :] = 0
@@ -130,6 +131,7 @@ def _join(halves: Image, upper: int, half: int, wholes: Image, row: int, width: 
 def _note_peaks(
     sums: Vector, lowest: float, top: int, span: int, shift: int, height: int, threshold: float, peaks: list
 ) -> None:
+    """Append to `peaks` the local maxima above `threshold` among `sums`: the lines of one length and slope."""
     rows, width, slope = min(span, height - top), sums.size - shift, shift / (span - 1)
     least = np.int16(lowest)
     for x in range(1, sums.size - 1):

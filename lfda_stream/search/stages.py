@@ -12,17 +12,16 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import FaintParams, Params
 from lfda_stream.image.cleaning import cleaned
 from lfda_stream.image.geometry import corner, tiles
-from lfda_stream.image.pyramid import Layer
+from lfda_stream.image.pyramid import PyramidLevel
 from lfda_stream.image.ridges import crest_pieces
 from lfda_stream.image.scene import Scene
 from lfda_stream.image.strip import to_pixels
 from lfda_stream.search import radon
-from lfda_stream.search.classification.context import Context
 from lfda_stream.search.faint_pass import TILE_OVERLAP, filtered_rows
-from lfda_stream.search.image_search import reason_to_skip, search_image, tile_passes
-from lfda_stream.search.paper_passes import PaperPass
-from lfda_stream.search.shape_pass import ShapePass
-from lfda_stream.search.shapes import pyramid
+from lfda_stream.search.image_search import reason_to_skip, search_image
+from lfda_stream.search.paper_passes import PaperPass, tile_passes
+from lfda_stream.search.shape_pass import find_shapes
+from lfda_stream.search.shapes import ridge_scales
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +31,7 @@ RADON_ANGLES = 360
 
 
 def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) -> xr.Dataset:
-    """The stages of all four passes, made by the code that `detect` runs.
+    """Return the stages of all four passes, made by the code that `detect` runs.
 
     With ``PASS`` for ``bright`` or ``dim``, and ``N`` for a binning of 2, 4, 8 or 16:
 
@@ -72,7 +71,8 @@ def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) ->
     shapes = _shape_stages(cleaned(Scene(scene.original, scene.mask)), params.faint)
     scene = cleaned(scene)
     passes = tile_passes(scene, params, nanomaggies, (slice(0, height), slice(0, width)))
-    parts = [frame, *map(_paper_stages, passes), shapes, *map(_layer_stage, scene.layers), _radon_space(scene.layers)]
+    levels = list(scene.pyramid.values())
+    parts = [frame, *map(_paper_stages, passes), shapes, *map(_level_stage, levels), _radon_space(levels)]
     return xr.merge(parts, compat="no_conflicts", join="exact", combine_attrs="no_conflicts")
 
 
@@ -83,6 +83,7 @@ def _dataset(variables: dict[str, Any], coords: dict[str, Any], attrs: dict[str,
 
 
 def _paper_stages(step: PaperPass) -> xr.Dataset:
+    """Return the images, rectangles, Hough transforms and lines of one of the paper's passes."""
     name, count = step.name, step.params.lines_in_set
     images = step.enhanced | {"edges": step.edges, "rectangle_image": step.rectangle_image}
     variables = {stage: (("y", "x"), pixels) for stage, pixels in images.items()}
@@ -108,8 +109,9 @@ def _paper_stages(step: PaperPass) -> xr.Dataset:
 
 
 def _shape_stages(scene: Scene, params: FaintParams) -> xr.Dataset:
-    found = ShapePass(Context(scene), params)
-    shapes = [*found.strong, *found.weak, *found.trailed]
+    """Return the shapes of the shape pass as a table, and the crests that outline them."""
+    found = find_shapes(scene, params)
+    shapes = [*found.strong, *found.weak, *found.trailed_stars]
     lines = [shape.segment for shape in shapes]
     columns = {
         "x1": [line.start.real for line in lines],
@@ -119,43 +121,47 @@ def _shape_stages(scene: Scene, params: FaintParams) -> xr.Dataset:
         "bow_px": [line.bow for line in lines],
         "fwhm_px": [shape.fwhm_px for shape in shapes],
         "peak": [shape.peak for shape in shapes],
-        "kind": ["star" if one in found.trailed else "chain" if one in found.chains else "ridge" for one in shapes],
+        "kind": [
+            "star" if one in found.trailed_stars else "chain" if one.flash_log_odds else "ridge" for one in shapes
+        ],
     }
     variables = {f"shape_{name}": ("outline", values) for name, values in columns.items()}
     return _dataset(variables | {"shape_crests": (("y_2", "x_2"), _crests(scene, params.max_width_px))}, {})
 
 
 def _crests(scene: Scene, max_width_px: float) -> Image:
-    crests = np.zeros(scene.layers[0].value.shape, np.float32)
-    for step, image, valid in pyramid(scene, max_width_px):
+    """Return an image, binned by two, of the highest S/N of a crest at any scale."""
+    crests = np.zeros(scene.flat.shape, np.float32)
+    for step, image, valid in ridge_scales(scene, max_width_px):
         for points, snr in crest_pieces(image, valid, 1 / step):
             bins = to_pixels(points, step) / 2
             np.maximum.at(crests, (bins.imag.astype(int), bins.real.astype(int)), snr)
     return crests
 
 
-def _layer_stage(layer: Layer) -> xr.Dataset:
-    dims = (f"y_{layer.step}", f"x_{layer.step}")
+def _level_stage(level: PyramidLevel) -> xr.Dataset:
+    """Return the image that the faint pass transforms at one level."""
+    dims = (f"y_{level.step}", f"x_{level.step}")
     centres = {
-        dim: to_pixels(np.arange(size), layer.step).real for dim, size in zip(dims, layer.value.shape, strict=True)
+        dim: to_pixels(np.arange(size), level.step).real for dim, size in zip(dims, level.value.shape, strict=True)
     }
-    return _dataset({f"faint_{layer.step}": (dims, np.where(layer.weight > 0, layer.score, np.nan))}, centres)
+    return _dataset({f"faint_{level.step}": (dims, np.where(level.weight > 0, level.score, np.nan))}, centres)
 
 
-def _radon_space(layers: list[Layer]) -> xr.Dataset:
-    """The search keeps only its transforms' peaks; this redraws all of their whole-frame lines on one grid."""
-    reach = math.hypot(*layers[0].value.shape) * layers[0].step
+def _radon_space(levels: list[PyramidLevel]) -> xr.Dataset:
+    """Return the S/N of the whole-frame lines of every level on one grid. The search itself keeps only their peaks."""
+    reach = math.hypot(*levels[0].value.shape) * levels[0].step
     r_step = max(4.0, reach / 600)
     half = math.ceil(reach / r_step)
     space = np.full((RADON_ANGLES, 2 * half + 1), np.nan, np.float32)
-    for layer in layers:
-        for tile in tiles(layer.value.shape, radon.MAX_ROWS, TILE_OVERLAP):
-            for transposed, rows in enumerate(filtered_rows(layer.score[tile])):
+    for level in levels:
+        for tile in tiles(level.value.shape, radon.MAX_ROWS, TILE_OVERLAP):
+            for transposed, rows in enumerate(filtered_rows(level.score[tile])):
                 snr, start, end = radon.whole_lines(rows)
                 if transposed:
                     start, end = 1j * start.conj(), 1j * end.conj()
                 theta = np.angle(1j * (end - start)) % np.pi
-                r = (to_pixels(start + corner(tile), layer.step) * np.exp(-1j * theta)).real
+                r = (to_pixels(start + corner(tile), level.step) * np.exp(-1j * theta)).real
                 angle = np.minimum((theta / np.pi * RADON_ANGLES).astype(int), RADON_ANGLES - 1)
                 np.fmax.at(space, (angle, np.rint(r / r_step).astype(int) + half), snr)
     axes = {

@@ -8,8 +8,6 @@ import numpy as np
 from lfda_stream.core.arrays import Vector
 from lfda_stream.image.geometry import Segment
 
-# What is known of one trail from the pixels of its frame.
-
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -39,7 +37,7 @@ class Trail:
     flags : tuple of str
         Named doubts and remarks, such as ``end_at_edge``.
     rejected_by : str
-        The look-alike that this candidate was taken for; empty for a trail.
+        The artefact that this candidate was taken for; empty for a trail.
     profile : Curve
         Mean brightness of a pixel, in image units, against the distance across the line.
     light_curve : Curve
@@ -48,9 +46,18 @@ class Trail:
         How far its middle lies from the straight line between its ends: positive towards +y for a trail along +x.
         It follows a parabola, which `points` gives.
     confidence : float
-        The chance, from 0 to 1, that a moving object drew it. NaN for the paper's method, which does not vet.
+        The chance, from 0 to 1, that a moving object drew it. NaN for the paper's method, which has no classifier.
     ra1, dec1, ra2, dec2 : float
         Its ends in ICRS degrees, where `find_trails` had a WCS; else NaN.
+
+    Examples
+    --------
+    >>> from lfda_stream import Trail
+    >>> trail = Trail(x1=0, y1=10, x2=400, y2=310, fwhm_px=3.5, snr=40, flux=9000, found_by="shape")
+    >>> trail.length_px
+    500.0
+    >>> trail.y_at(200)
+    160.0
     """
 
     x1: float
@@ -83,18 +90,18 @@ class Trail:
         return Segment(complex(self.x1, self.y1), complex(self.x2, self.y2), self.bow_px)
 
     def points(self, count: int = 50) -> tuple[Vector, Vector]:
-        """The x and the y of points along it, from end to end."""
+        """Return the x and the y of points along it, from end to end."""
         points = self.line.sampled(count)
         return points.real, points.imag
 
     def x_at(self, y: float) -> float:
-        """The column at which it crosses row `y`; NaN if it runs along a row, or is an arc that ends before."""
+        """Return the column where it crosses row `y`; NaN if it runs along a row, or is an arc that ends before."""
         if self.bow_px:
             return _crossing(*self.points(500)[::-1], y)
         return self.x1 + (y - self.y1) * (self.x2 - self.x1) / (self.y2 - self.y1) if self.y2 != self.y1 else math.nan
 
     def y_at(self, x: float) -> float:
-        """The row at which it crosses column `x`; NaN if it runs along a column, or is an arc that ends before."""
+        """Return the row where it crosses column `x`; NaN if it runs along a column, or is an arc that ends before."""
         if self.bow_px:
             return _crossing(*self.points(500), x)
         return self.y1 + (x - self.x1) * (self.y2 - self.y1) / (self.x2 - self.x1) if self.x2 != self.x1 else math.nan
@@ -111,15 +118,12 @@ class Trail:
 
 
 def _crossing(known: Vector, wanted: Vector, at: float) -> float:
-    """`wanted` where `known` first has this value."""
+    """Return `wanted` where `known` first has the value `at`, or NaN if it never has."""
     passes = np.flatnonzero((known[:-1] - at) * (known[1:] - at) <= 0)
     if not passes.size:
         return math.nan
     pair = passes[0] + np.argsort(known[passes[0] :][:2])
     return float(np.interp(at, known[pair], wanted[pair]))
-
-
-# What the search of one image gives back.
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class Findings:
     noise: float = math.nan  # of one pixel, in image units
     seeing_px: float = math.nan  # FWHM of the stars; NaN where there are too few
     unmasked_px: int = 0  # pixels that the search could use
-    crowded: bool = False  # the limit on candidates was reached, so a faint trail may have been passed over
+    crowded: bool = False  # the limit on candidates was reached, so a faint trail may have been missed
     trailed_stars: bool = False  # the mount trailed or doubled them, so a short trail in their direction is lost
 
     @property

@@ -9,7 +9,7 @@ from lfda_stream.core.params import EventParams, Params
 from lfda_stream.events.prediction import PathPredictor, follow_threshold, is_new_piece, sdss_frames_crossed
 from lfda_stream.image.scene import Scene
 from lfda_stream.instruments.sdss import SdssName
-from lfda_stream.search.classification.context import Context
+from lfda_stream.search.context import Context
 from lfda_stream.search.image_search import measure_path, path_trials
 from lfda_stream.simulate import Place, Run, Sky
 from tests.events.detections import detection, frame_info, pieces_of, shifted

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lfda_stream import Params, find_trails
 from lfda_stream.image.scene import Scene
-from lfda_stream.search.classification.context import Context
+from lfda_stream.search.context import Context
 from lfda_stream.search.image_search import measure_path, search_image
 from lfda_stream.simulate import Sky
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lfda_stream import find_trails, stages
 from lfda_stream.events.classify import blink_period
 from lfda_stream.image.blobs import Blobs
-from lfda_stream.search.shapes import even_rows
+from lfda_stream.search.flashes import even_rows
 from lfda_stream.simulate import Sky, cameras
 from lfda_stream.simulate.trails import flashes, meteor_light
 

@@ -30,7 +30,7 @@ def touching_stars(seen: Seen) -> Evidence | None:
     if seen.length > min(_MOST_TOUCHING * seen.width, trailed_star.LONGEST_PX):
         return None
     share, sigmas = trailed_star.misfit(seen.scene, seen.track, seen.line, seen.width)
-    stars = seen.context.stars
+    stars = seen.scene.stars
     near = np.abs(stars.position - seen.line.point(seen.length / 2)) < _CROWD_PX
     return seen("stubby short faint dim resolved uneven symmetric soft_ends") | {
         "misfit": math.log(min(share, 1) + 0.01),
@@ -43,7 +43,7 @@ def blended_pair(seen: Seen) -> Evidence | None:
     """Two small galaxies side by side fit two blobs better than they fit one trailed star."""
     if seen.length > min(_LONGEST_PAIR * seen.width, trailed_star.LONGEST_PX):
         return None
-    light = Light(*trailed_star.light_along(seen.scene, seen.track, seen.line, seen.width, margin_px=2 * seen.width))
+    light = Light(*trailed_star.flux_along(seen.scene, seen.track, seen.line, seen.width, margin_px=2 * seen.width))
     streak = trailed_star.model(light.along, seen.length, seen.width)
     pair_over_trail = _best_pair(light, seen.length, seen.width) - light.fit(streak)[0]
     return seen("stubby short faint dim resolved soft_sides") | {"pair_over_trail": softly(pair_over_trail)}
@@ -63,7 +63,7 @@ def _best_pair(light: Light, length_px: float, fwhm_px: float) -> float:
 
 def patchy(seen: Seen) -> Evidence:
     """A chance chain of stars or galaxies has its light in a small part of its length, at uneven steps."""
-    beads = round(1.5 * max(seen.context.seeing_px, seen.width) / (2 * seen.track.layer.step))
+    beads = round(1.5 * max(seen.context.seeing_px, seen.width) / (2 * seen.track.step))
     share, snr = min(_without_brightest(seen, max(size, 1)) for size in (beads, len(seen.raw.along) // 12))
     curve = seen.measured.light_curve
     dark = curve.value < -np.maximum(5 * curve.error, np.abs(curve.value).sum() / max(2 * curve.value.size, 1))
@@ -87,10 +87,10 @@ def _without_brightest(seen: Seen, size: int) -> tuple[float, float]:
 def clutter(seen: Seen) -> Evidence | None:
     """Among banding, crowds or nebulae, parallel lines score high too; a trail must stand out from them."""
     track = seen.track
-    if track.shape and track.shape.chain_odds:  # flashes need no light between them, and their odds count the crowd
+    if track.flash_log_odds:  # flashes need no light between them, and their odds count the crowd
         return None
-    strip = track.layer.strip(seen.line, 40 * track.layer.step, 1.5 * track.fwhm_px)
-    light, weight = strip.matched(track.fwhm_px)
+    strip = track.level.strip(seen.line, 40 * track.step, 1.5 * track.filter_px)
+    light, weight = strip.matched(track.filter_px)
     sigmas, own_weight = significance(light, weight), weight[:, strip.centre]
     well_seen = weight >= 0.3 * own_weight.max()
     own = sigmas[well_seen[:, strip.centre], strip.centre]
@@ -98,7 +98,7 @@ def clutter(seen: Seen) -> Evidence | None:
     usual = float(np.sort(own)[own.size // 3])
     tamed = np.clip(sigmas, -2, max(2.0, usual)) * np.sqrt(weight)
     scores = significance(tamed.sum(0), weight.sum(0))
-    beside = (np.abs(strip.across) > 1.5 * track.fwhm_px) & (weight.sum(0) > 0.3 * own_weight.sum())
+    beside = (np.abs(strip.across) > 1.5 * track.filter_px) & (weight.sum(0) > 0.3 * own_weight.sum())
     excess = skew = 0.0
     if beside.any():
         typical = median(scores[beside])

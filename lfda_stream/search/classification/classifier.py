@@ -15,19 +15,19 @@ from importlib import resources
 from typing import Any, Final, NamedTuple
 
 from lfda_stream.core.params import FaintParams
+from lfda_stream.image.geometry import Segment
+from lfda_stream.search.candidate import Candidate
 from lfda_stream.search.classification import chance_lines, detector_faults, extended_light, starlight
-from lfda_stream.search.classification.context import Context
 from lfda_stream.search.classification.features import Evidence, Seen
 from lfda_stream.search.classification.remnants import is_remnant
-from lfda_stream.search.measure import Measurement
-from lfda_stream.search.refine import Track
-from lfda_stream.search.to_trail import to_trail
+from lfda_stream.search.context import Context
+from lfda_stream.search.measure import Measurement, to_trail
 from lfda_stream.search.trail import Trail
 
-LookAlike = Callable[[Seen], Evidence | None]  # None where it cannot be this one
+Artefact = Callable[[Seen], Evidence | None]  # None where it cannot be this one
 
 # Each with the name under which it rejects. The quick and the telling ones come first.
-ARTEFACTS: Final[dict[LookAlike, str]] = {
+ARTEFACTS: Final[dict[Artefact, str]] = {
     detector_faults.bleed: "bleed",
     detector_faults.turned_bleed: "bleed",
     detector_faults.bad_column: "too_sharp",
@@ -57,10 +57,10 @@ class Verdict(NamedTuple):
     """The chance that a moving object drew a candidate, and what else it most looks like."""
 
     confidence: float
-    look_alike: str
+    artefact: str
 
 
-Judge = Callable[[Seen], Verdict]
+Classifier = Callable[[Seen], Verdict]
 
 
 def doubts(seen: Seen) -> Evidence:
@@ -70,13 +70,13 @@ def doubts(seen: Seen) -> Evidence:
     return size | seen("uneven no_rhythm one_soft_end bent wandering wings soft_sides") | sides
 
 
-def decide(seen: Seen) -> Verdict:
+def classify(seen: Seen) -> Verdict:
     """Weigh the evidence for each look-alike."""
     odds: dict[str, float] = {}
     shared = score(_curves()["doubts"], doubts(seen))
-    for look_alike, name in ARTEFACTS.items():
-        if (evidence := look_alike(seen)) is not None:
-            its_score = shared + score(_curves()[look_alike.__name__], evidence)
+    for artefact, name in ARTEFACTS.items():
+        if (evidence := artefact(seen)) is not None:
+            its_score = shared + score(_curves()[artefact.__name__], evidence)
             odds[name] = odds.get(name, 0) + math.exp(its_score)
             if its_score > _CERTAIN:
                 break
@@ -106,14 +106,15 @@ def _curves() -> dict[str, Any]:
 MIN_SLENDERNESS = 4.3  # length over FWHM: five times the seeing, less the error of measuring both
 
 
-def vetted(
+def classified(
     context: Context,
-    track: Track,
+    track: Candidate,
     measured: Measurement,
     found_by: str,
     params: FaintParams,
     earlier: Sequence[Trail] = (),
-    judge: Judge = decide,
+    trails: Sequence[tuple[Segment, float]] = (),
+    classifier: Classifier = classify,
     bonus_snr: float = 0.0,
 ) -> Trail:
     """What an `earlier` candidate explains, or is too short to be asked about, has a confidence of 0."""
@@ -122,5 +123,5 @@ def vetted(
         return replace(trail, rejected_by="remnant", confidence=0.0)
     if trail.length_px < max(params.min_length_px, MIN_SLENDERNESS * trail.fwhm_px):
         return replace(trail, rejected_by="too_short", confidence=0.0)
-    confidence, look_alike = judge(Seen(context, track, measured, bonus_snr))
-    return replace(trail, rejected_by="" if confidence >= params.min_confidence else look_alike, confidence=confidence)
+    confidence, artefact = classifier(Seen(context, track, measured, trails, bonus_snr))
+    return replace(trail, rejected_by="" if confidence >= params.min_confidence else artefact, confidence=confidence)

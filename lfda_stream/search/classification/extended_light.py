@@ -8,9 +8,9 @@ from lfda_stream.core.arrays import Flags, Vector
 from lfda_stream.image.background import ratio
 from lfda_stream.image.masking import WINGS_PX
 from lfda_stream.image.strip import extract_strip
-from lfda_stream.search.classification.context import PATTERN_STEP
 from lfda_stream.search.classification.features import Evidence, Seen
 from lfda_stream.search.classification.flanks import softly
+from lfda_stream.search.context import PATTERN_STEP
 
 _MODEL_ERROR = 0.05  # of the peak: no real light curve follows so simple a law more closely
 
@@ -20,7 +20,7 @@ def galaxy(seen: Seen) -> Evidence | None:
     if seen.length > 150 * seen.width:
         return None
     margin = 0.3 * seen.length
-    light = seen.light_on(-margin, seen.length + margin, max(seen.length / 32, seen.track.layer.step))
+    light = seen.light_on(-margin, seen.length + margin, max(seen.length / 32, seen.track.step))
     light = seen.doubting_halos(light).with_scatter(_MODEL_ERROR * seen.peak)
     offsets = (light.along - np.linspace(0.1, 0.9, 17)[:, None] * seen.length) / seen.length
     scales = np.geomspace(0.08, 0.6, 7)[:, None, None]
@@ -37,7 +37,7 @@ def galaxy(seen: Seen) -> Evidence | None:
 
 def _bulge(seen: Seen) -> float:
     """How much thicker its middle is than its outer parts."""
-    cut = seen.measured.cut
+    cut = seen.measured.cutout
     middle = np.abs(cut.strip.along / cut.segment.length - 0.5) < 0.17
     bands = (
         np.abs(cut.offsets) < 0.4 * seen.width + 0.25,
@@ -45,7 +45,7 @@ def _bulge(seen: Seen) -> float:
     )
 
     def thickness(rows: Flags) -> float:
-        light, weight = cut.light[rows].sum(0), cut.weight[rows].sum(0)
+        light, weight = cut.flux[rows].sum(0), cut.weight[rows].sum(0)
         core, sides = ratio(*(np.array([sums[band].sum() for band in bands]) for sums in (light, weight)))
         return float(sides / max(core, 0.1 * seen.peak))
 
@@ -87,7 +87,7 @@ def _concentric(seen: Seen) -> float:
 def wing(seen: Seen) -> Evidence | None:
     """What is left beside a far brighter trail, once that has been taken out."""
     points = seen.line.sampled(5)
-    beside = [(float(np.abs(line.local(points).imag).max()), peak) for line, peak in seen.context.trails]
+    beside = [(float(np.abs(line.local(points).imag).max()), peak) for line, peak in seen.trails]
     distance, peak = max(beside, key=lambda pair: pair[1] / (pair[0] + 1) ** 2, default=(math.inf, 0))
     if distance > WINGS_PX or peak < seen.peak:
         return None
@@ -125,12 +125,12 @@ def _best_wave(seen: Seen) -> tuple[float, float]:
     """The share of the sky's rise and fall across the line that one wave explains, and its height on the line."""
     width = max(seen.width, 2 * PATTERN_STEP)
     cells = {"reach_px": max(_STRIPES_PX, _STRIPES_WIDTHS * width), "along_px": seen.length, "across_px": width / 4}
-    sky, seen_share = seen.context.empty_sky
-    strip = extract_strip(sky, seen_share, PATTERN_STEP, seen.line, **cells)
+    sky, seen_fraction = seen.context.empty_sky
+    strip = extract_strip(sky, seen_fraction, PATTERN_STEP, seen.line, **cells)
     known = strip.weight[0] > 0.1 * strip.weight.max()
     if np.count_nonzero(known) < _FEWEST_CELLS:
         return 0.0, 0.0
-    across, level = strip.across[known], strip.light[0, known] / strip.weight[0, known]
+    across, level = strip.across[known], strip.flux[0, known] / strip.weight[0, known]
     level -= np.median(level)
     level = level.clip(*np.quantile(level, [0.05, 0.95]))  # less a trail that runs along the stripes
     heights = _wave_heights(across, level, 1 / (_LONGEST_WAVE * width), 1 / width)
@@ -160,11 +160,11 @@ def _noise_step(seen: Seen) -> float:
     """By what share the noise differs between its two sides, beyond chance."""
     width = max(seen.width, 3 * PATTERN_STEP)
     cells = {"reach_px": 2 * width, "along_px": seen.length, "across_px": width}
-    grain, seen_share = seen.context.grain
-    strip = extract_strip(grain, seen_share, PATTERN_STEP, seen.line, **cells)
+    grain, seen_fraction = seen.context.grain
+    strip = extract_strip(grain, seen_fraction, PATTERN_STEP, seen.line, **cells)
     sides = [cut for cut in (slice(0, 2), slice(-2, None)) if strip.weight[0, cut].sum() > 10]
     if len(sides) < 2:
         return 0.0
-    grains, counts = np.array([(strip.light[0, cut].sum(), strip.weight[0, cut].sum()) for cut in sides]).T
+    grains, counts = np.array([(strip.flux[0, cut].sum(), strip.weight[0, cut].sum()) for cut in sides]).T
     levels = np.maximum(grains / counts, 1e-6)
     return max(abs(math.log(levels[0] / levels[1])) - math.sqrt((1 / counts).sum()), 0)

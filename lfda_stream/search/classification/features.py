@@ -4,6 +4,7 @@ Every number rises with the likeness to a look-alike, and none has a threshold: 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.lazy import lazy
 from lfda_stream.image.background import ratio
+from lfda_stream.image.geometry import Segment
 from lfda_stream.image.strip import gaussian, sample, significance, to_pixels
-from lfda_stream.search.classification.context import SKY_STEP, Context
+from lfda_stream.search.candidate import Candidate
 from lfda_stream.search.classification.flanks import Flanks, Level, Light
-from lfda_stream.search.measure import SHAPE_SNR, Measurement, shape_snr
-from lfda_stream.search.refine import Track
+from lfda_stream.search.context import SKY_STEP, Context
+from lfda_stream.search.measure import PROFILE_SNR, Measurement, profile_snr
 
 Evidence = dict[str, float]
 _MOST_SHARE = 3.0  # of a peak; more only means that the peak is near 0
@@ -27,14 +29,22 @@ BLUNTEST_DEFECT_PX = 4.5  # a wider seeing says no more about sharpness, and amo
 class Seen:
     """Distances count from the start of the measured line, and brightness is in units of a pixel's noise."""
 
-    def __init__(self, context: Context, track: Track, measured: Measurement, bonus_snr: float = 0.0) -> None:
+    def __init__(
+        self,
+        context: Context,
+        track: Candidate,
+        measured: Measurement,
+        trails: Sequence[tuple[Segment, float]] = (),
+        bonus_snr: float = 0.0,
+    ) -> None:
         """`bonus_snr` is how much less S/N it takes to believe a line, where few lines were tried."""
         self.context, self.scene, self.track, self.measured = context, context.scene, track, measured
         self.line, self.length, self.width = measured.segment, measured.segment.length, measured.fwhm_px
         self.peak, self.bonus_snr = max(measured.peak, track.peak, 1e-3), bonus_snr
+        self.trails = trails  # the line and peak of each that was accepted before
         low, high = self.line.span_inside(self.scene.shape)
         self.edge_gaps = {0.0: abs(low), self.length: abs(high - self.length)}  # by the distance of each end
-        self.edge_margin = 3 * track.layer.step + 10  # a source at the edge may hide the last of it
+        self.edge_margin = 3 * track.step + 10  # a source at the edge may hide the last of it
         self.ends_at_edge = [end for end, gap in self.edge_gaps.items() if gap < self.edge_margin]
         # A bleed is wider on one side of its star's column, which passes for a slight bow.
         unbent = replace(self.line, bow=max(abs(self.line.bow) - self.width, 0))
@@ -49,7 +59,7 @@ class Seen:
     @lazy
     def raw(self) -> Light:
         """Its light, from end to end."""
-        return Light(*self.track.light_along(self.line, 2 * self.track.layer.step))
+        return Light(*self.track.flux_along(self.line, 2 * self.track.step))
 
     @lazy
     def light(self) -> Light:
@@ -58,12 +68,12 @@ class Seen:
         half = min(3, (raw.light.size - 1) // 2)
         medians = np.sort(sliding_window_view(ratio(raw.light, raw.weight), 2 * half + 1))[:, half]
         usual = np.pad(medians, half, mode="edge")
-        limit = 2 * np.maximum(usual, self.track.shape.peak if self.track.shape else self.track.peak)
+        limit = 2 * np.maximum(usual, self.track.outline_peak or self.track.peak)
         return replace(raw, light=np.minimum(raw.light, limit * raw.weight + 3 * np.sqrt(raw.weight)))
 
     def light_on(self, low: float, high: float, cell_px: float) -> Light:
         """The light between two distances, also beyond its ends, with no cell far above its neighbours."""
-        along, light, weight = self.track.light_along(self.line.between(low, high), cell_px)
+        along, light, weight = self.track.flux_along(self.line.between(low, high), cell_px)
         around = np.pad(ratio(light, weight), 1, mode="edge")
         limit = 2 * np.maximum(np.maximum(around[:-2], around[2:]), self.track.peak)
         lit = significance(light, weight) > -3  # the local sky overshoots beside something very bright
@@ -81,7 +91,7 @@ class Seen:
         # A bleed can hide a star's radius and a galaxy can swell it; wings that fall as r^-3 tie it to the height.
         radius = np.clip(2 * sources.radius, *np.outer([2.5, 8], np.cbrt(np.abs(sources.height))))
         beyond = np.maximum(np.maximum(-place.real, place.real - self.length), 0)
-        slack = self.track.fwhm_px / 2 + 2 + 0.15 * radius + beyond * self.track.fwhm_px / self.length
+        slack = self.track.filter_px / 2 + 2 + 0.15 * radius + beyond * self.track.filter_px / self.length
         chosen = (np.abs(place.imag) < slack) & (beyond < 6 * radius) & (sources.height > 0)
         chosen &= ~sources.on_ridge | (sources.height > 100 * self.peak)
         order = np.flatnonzero(chosen)[np.argsort(-(sources.height * radius)[chosen])]
@@ -145,7 +155,7 @@ class Seen:
     @property
     def along_axis(self) -> float:
         """How exactly it follows a row or a column, beyond the error of its direction."""
-        error_px = 0.5 + 0.1 * self.width + 5 * self.track.fwhm_px / max(self.track.snr, 1)
+        error_px = 0.5 + 0.1 * self.width + 5 * self.track.filter_px / max(self.track.snr, 1)
         return -math.log(np.clip(self.axis_drift / error_px, 0.3, _MOST_DRIFT))
 
     @property
@@ -160,7 +170,7 @@ class Seen:
     @property
     def no_rhythm(self) -> float:
         """0, or less for flashes at even steps."""
-        return -math.log1p(self.track.shape.chain_odds) if self.track.shape else 0.0
+        return -math.log1p(self.track.flash_log_odds)
 
     # Its cross-section
 
@@ -172,16 +182,16 @@ class Seen:
     @lazy
     def _profile(self) -> tuple[Vector, Vector]:
         """Distances from the middle, and the brightness there over the peak. A Gaussian stands in if it is faint."""
-        cut = self.measured.cut
-        if shape_snr(self.track) < SHAPE_SNR:
-            return np.abs(cut.offsets), gaussian(cut.offsets, self.width)
-        inside = (np.abs(cut.offsets) <= cut.aperture_px) & ~cut.beside
-        return np.abs(cut.offsets[inside]), cut.smoothed(self.width)[inside] / max(self.measured.peak, 1e-3)
+        cutout = self.measured.cutout
+        if profile_snr(self.track) < PROFILE_SNR:
+            return np.abs(cutout.offsets), gaussian(cutout.offsets, self.width)
+        inside = (np.abs(cutout.offsets) <= cutout.aperture_px) & ~cutout.beside
+        return np.abs(cutout.offsets[inside]), cutout.smoothed(self.width)[inside] / max(self.measured.peak, 1e-3)
 
     @lazy
     def soft_sides(self) -> float:
         """The distance over which each side falls from 3/4 to 1/4, over that of a trail in focus."""
-        sloping = np.count_nonzero(np.abs(self._profile[1] - 0.5) < 0.25) * self.measured.cut.strip.across_px / 2
+        sloping = np.count_nonzero(np.abs(self._profile[1] - 0.5) < 0.25) * self.measured.cutout.strip.across_px / 2
         return math.log((sloping + 0.25) / (0.39 * min(self.context.seeing_px, BLUNTEST_DEFECT_PX) + 0.25))
 
     @lazy
@@ -197,16 +207,16 @@ class Seen:
     @lazy
     def rough(self) -> float:
         """By what share its pixels miss one cross-section that only brightens and fades, beyond the noise."""
-        cut, template = self.measured.cut, self.measured.template
-        fitted = cut.weight @ template**2
-        level = (cut.light @ template / (fitted + 1e-6 * fitted.max() + 1e-30))[:, None]
-        misses = (ratio(cut.light, cut.weight) - level * template) ** 2 * cut.weight
-        core, known = np.abs(cut.offsets) <= 0.7 * self.width + 0.5, cut.weight > 0
+        cutout, template = self.measured.cutout, self.measured.template
+        fitted = cutout.weight @ template**2
+        level = (cutout.flux @ template / (fitted + 1e-6 * fitted.max() + 1e-30))[:, None]
+        misses = (ratio(cutout.flux, cutout.weight) - level * template) ** 2 * cutout.weight
+        core, known = np.abs(cutout.offsets) <= 0.7 * self.width + 0.5, cutout.weight > 0
         sky = misses[:, ~core][known[:, ~core]]
         noise = 2.2 * float(np.median(sky)) if sky.size else 1.0  # the median of a squared normal is 1 / 2.2
         count = np.count_nonzero(known[:, core])
         excess = misses[:, core].sum() - noise * (count + 3 * math.sqrt(2 * count))
-        signal = ((level * template[core]) ** 2 * cut.weight[:, core]).sum()
+        signal = ((level * template[core]) ** 2 * cutout.weight[:, core]).sum()
         return math.sqrt(max(excess, 0) / max(signal, 1e-9))
 
     # Its light curve
@@ -233,7 +243,7 @@ class Seen:
     @lazy
     def lumpy(self) -> float:
         """How much its light changes from one width to the next but one, over its mean, beyond the noise."""
-        lag = max(1, round(self.width / self.track.layer.step))
+        lag = max(1, round(self.width / self.track.step))
         value, weight = ratio(self.raw.light, self.raw.weight), self.raw.weight
         if value.size <= 2 * lag:
             return 0.0
@@ -253,7 +263,7 @@ class Seen:
         far = near + max(self.width, min(self.length / 3, 16 * self.length / max(self.track.snr, 1) ** 2 + 4))
         drops = []
         for end, inward in ((0.0, 1), (self.length, -1)):
-            light = self.light_on(end - far, end + far, self.track.layer.step)
+            light = self.light_on(end - far, end + far, self.track.step)
             inside, outside = (
                 light.between(*sorted((end + side * near, end + side * far))) for side in (inward, -inward)
             )
@@ -287,7 +297,7 @@ class Seen:
 
     @property
     def masked(self) -> float:
-        return 1 - self.measured.seen_share
+        return 1 - self.measured.seen_fraction
 
     @lazy
     def unconfirmed(self) -> float:
@@ -298,7 +308,7 @@ class Seen:
         curve = self.measured.light_curve
         weight = np.interp(curve.position, self.raw.along, self.raw.weight)
         unbinned = curve.value @ weight / max(weight.sum(), 1e-12)
-        return abs(math.log(np.clip(unbinned / max(1.06 * self.track.peak * self.track.fwhm_px, 1e-9), 0.05, 20)))
+        return abs(math.log(np.clip(unbinned / max(1.06 * self.track.peak * self.track.filter_px, 1e-9), 0.05, 20)))
 
     @property
     def lopsided(self) -> float:

@@ -11,9 +11,9 @@ from lfda_stream.core.lazy import lazy
 from lfda_stream.image.background import median, ratio
 from lfda_stream.image.scene import Scene
 from lfda_stream.image.strip import extract_strip, significance
-from lfda_stream.search.cutout import fine_weight
+from lfda_stream.search.candidate import Candidate
 from lfda_stream.search.measure import Measurement
-from lfda_stream.search.refine import Track, robust_snr
+from lfda_stream.search.refine import robust_snr
 
 # Brightness along a line, and how well simple shapes explain it.
 
@@ -98,7 +98,7 @@ REACH_WIDTHS = 7
 class Flanks:
     """A strip of seven widths to each side, in cells of half a width across."""
 
-    def __init__(self, scene: Scene, track: Track, measured: Measurement) -> None:
+    def __init__(self, scene: Scene, track: Candidate, measured: Measurement) -> None:
         line = measured.segment
         self.width = max(measured.fwhm_px, 4)
         self.peak = max(track.peak, 1e-3)
@@ -107,10 +107,10 @@ class Flanks:
         pixels = scene.flat if scene.steep_sky and not aligned else scene.without_wings
         cells = {"along_px": max(line.length / 24, 8), "across_px": self.width / 2}
         reach_px = min(REACH_WIDTHS * self.width, 150 + 2 * self.width)
-        self.strip = extract_strip(pixels, fine_weight(scene, track), 2, line, reach_px=reach_px, **cells)
+        self.strip = extract_strip(pixels, track.fine_weight, 2, line, reach_px=reach_px, **cells)
         self.widths = self.strip.across / self.width
-        cut = measured.cut
-        self.neighbours = np.interp(self.strip.across, cut.offsets, cut.beside, left=0, right=0) > 0.3
+        cutout = measured.cutout
+        self.neighbours = np.interp(self.strip.across, cutout.offsets, cutout.beside, left=0, right=0) > 0.3
 
     @lazy
     def contrasts(self) -> list[Level]:
@@ -121,7 +121,7 @@ class Flanks:
 
     def _contrast(self, side: Flags) -> Level | None:
         core = np.abs(self.widths) < 0.1
-        light, weight = self.strip.light, self.strip.weight
+        light, weight = self.strip.flux, self.strip.weight
         weights = weight[:, core].sum(1), weight[:, side].sum(1)
         excess = ratio(light[:, core].sum(1), weights[0]) - ratio(light[:, side].sum(1), weights[1])
         both = ratio(weights[0] * weights[1], weights[0] + weights[1])
@@ -160,7 +160,7 @@ class Flanks:
     @lazy
     def _levelled(self) -> tuple[Vector, Vector]:
         """Light and weight less each row's mean beside the line, so that a masked cell does not bias a column."""
-        light, weight = self.strip.light, self.strip.weight
+        light, weight = self.strip.flux, self.strip.weight
         beside = np.abs(self.widths) > 1.2
         return light - ratio(light[:, beside].sum(1), weight[:, beside].sum(1))[:, None] * weight, weight
 

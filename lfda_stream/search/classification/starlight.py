@@ -41,7 +41,7 @@ def _spike_fits(seen: Seen, along: Vector, radius: Vector) -> tuple[float, float
     low, high = seen.line.span_inside(seen.scene.shape)
     low = min(0, max(low, min(-seen.length, *along)))
     high = max(seen.length, min(high, max(2 * seen.length, *along)))
-    curve = seen.light_on(low, high, max(seen.length / 24, 2 * seen.track.layer.step))
+    curve = seen.light_on(low, high, max(seen.length / 24, 2 * seen.track.step))
     arms = [
         (side * (curve.along - star), 0.7 * core) for star, core in zip(along, radius, strict=True) for side in (-1, 1)
     ]
@@ -72,7 +72,7 @@ def _ridge_level(seen: Seen, line: Segment) -> Level:
     width = max(seen.width, 4)
     cells = {"reach_px": 2 * width, "along_px": line.length, "across_px": width}
     strip = extract_strip(seen.scene.flat, seen.context.source_free, 2, line, **cells)
-    light, weight = strip.light[0, ::2], strip.weight[0, ::2]
+    light, weight = strip.flux[0, ::2], strip.weight[0, ::2]
     if weight.min() < 3:
         return Level(0.0, 1e3)
     left, middle, right = light / weight
@@ -122,16 +122,16 @@ def _fades_on(seen: Seen, edge: float) -> float:
         return 0.0
     reach = 0.4 * seen.length if seen.line.bow else 2 * seen.length
     low, high = (0, seen.length + reach) if edge == 0 else (-reach, seen.length)
-    curve = seen.light_on(low, high, max(seen.length / 12, 2 * seen.track.layer.step))
+    curve = seen.light_on(low, high, max(seen.length / 12, 2 * seen.track.step))
     distance = np.abs(curve.along - edge)
     return softly(curve.best_of(_spike_laws(distance))[0] - curve.fit(distance < seen.length)[0])
 
 
 def trailed_stars(seen: Seen) -> Evidence | None:
     """Where the mount has trailed the stars, several of them can run together into one longer line."""
-    if not seen.context.trailed_stars:
+    if not seen.context.trailing.is_present:
         return None
-    smear = seen.context.smear_at(seen.line.point(seen.length / 2))
+    smear = seen.context.trailing.smear_at(seen.line.point(seen.length / 2))
     turn = abs((smear / seen.line.direction).imag) / max(abs(smear), 1)
     if turn > math.sin(math.pi / 4):  # it runs across them more than along them
         return None

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lfda_stream import Params, find_trails
-from lfda_stream.image.scene import Scene, turned_rows
+from lfda_stream.image.scene import Scene, rotated_rows
 from lfda_stream.search.classification import classifier
 from lfda_stream.search.image_search import search_image
 from lfda_stream.simulate import Sky, artefact_examples, cameras
@@ -48,14 +48,14 @@ def test_a_bright_trail_along_the_stripes_is_kept(sky):
 
 @pytest.mark.parametrize("angle_deg", [3, 25, 70])
 def test_the_corners_of_a_turned_frame_give_its_rows(sky, angle_deg):
-    rows = turned_rows(Scene(cameras.turned(sky.image, angle_deg)).valid)
+    rows = rotated_rows(Scene(cameras.turned(sky.image, angle_deg)).valid)
     assert np.degrees(-np.angle(rows)) % 90 == pytest.approx(angle_deg, abs=0.1)
 
 
-def test_no_other_outline_has_turned_rows():
+def test_no_other_outline_has_rotated_rows():
     y, x = np.mgrid[-400:400, -500:500]
     for valid in (np.hypot(x, y) < 390, (abs(x) < 450) & (abs(y) < 350), x + y > -600, abs(y - x / 2) < 9):
-        assert turned_rows(valid) is None
+        assert rotated_rows(valid) is None
 
 
 @pytest.mark.parametrize("doubled", [False, True])
