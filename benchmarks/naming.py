@@ -21,8 +21,8 @@ from lfda_stream import Params, Trail, ingest_files
 from lfda_stream.core import coordinates
 from lfda_stream.core.coordinates import Site
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.events.arcs import Sighting, unit
-from lfda_stream.events.detection import to_detections
+from lfda_stream.events.arcs import unit
+from lfda_stream.events.detection import Detection, to_detections
 from lfda_stream.events.orbits.catalogue import KINDS, Catalogue, Reading, errors_of, kinds_of
 from lfda_stream.events.orbits.matching import matches, name_event
 from lfda_stream.events.orbits.passes import Ephemeris, Observer
@@ -74,7 +74,7 @@ def trail_between(rng, start, end, at_edge):
     return Trail(x1, y1, x2, y2, 3.5, 30.0, 1.0, "faint", ("end_at_edge",) if at_edge else ())
 
 
-def sighting_of_an_object(rng, catalogue, observer, kind):
+def detection_of_an_object(rng, catalogue, observer, kind):
     """A sunlit object of one kind, over 25 degrees up, in a frame that it crosses; None if it leaves under 30 px."""
     rows, positions, _ = catalogue.all_states(observer.mjd)
     high = unit(positions - observer.state(np.zeros(1))[0]) @ observer.zenith > math.sin(math.radians(25))
@@ -99,7 +99,7 @@ def sighting_of_an_object(rng, catalogue, observer, kind):
     start = observer.mjd + (opened_s + rng.normal(0, 0.3)) / 86400
     times = {"mjd_start": start, "mjd_end": start + exposure_s / 86400}
     info = FrameInfo(source="", path="", height=SIDE, width=SIDE, wcs=wcs, pixel_scale=scale, **times)
-    return row, Sighting(trail_between(rng, *pixels[inside][[0, -1]], not inside.all()), info)
+    return row, Detection.of(trail_between(rng, *pixels[inside][[0, -1]], not inside.all()), info)
 
 
 def random_line(rng, info):
@@ -108,22 +108,22 @@ def random_line(rng, info):
     if at_edge := rng.random() < 0.5:
         axis = rng.integers(2)
         start[axis], end[axis] = 0, SIDE - 1
-    return Sighting(trail_between(rng, start, end, at_edge), info)
+    return Detection.of(trail_between(rng, start, end, at_edge), info)
 
 
 def accuracy(catalogue, trials, seed):
     rng, ephemeris, tally = np.random.default_rng(seed), Ephemeris(catalogue), Counter()
     while tally["all", "trails"] < trials:
         observer = dark_observer(rng, np.median(catalogue.epoch_mjd))
-        if not (drawn := sighting_of_an_object(rng, catalogue, observer, tally["all", "trails"] % len(KINDS))):
+        if not (drawn := detection_of_an_object(rng, catalogue, observer, tally["all", "trails"] % len(KINDS))):
             continue
-        row, sighting = drawn
-        [named] = name_event([matches(sighting, observer.site, ephemeris, PARAMS.events)])
+        row, detection = drawn
+        [named] = name_event([matches(detection, observer.site, ephemeris, PARAMS.events)])
         wrong = "wrong" if named.is_named else "ambiguous" if named.possible_ids else "unnamed"
         for kind in ("all", KINDS[kinds_of(catalogue, np.array([row]))[0]]):
             tally.update([(kind, "trails"), (kind, "right" if named.norad_id == catalogue.norad_id[row] else wrong)])
         # The same frame is among the satellites, and so a harder test than a random place; only its own is left out.
-        others = matches(random_line(rng, sighting.info), observer.site, ephemeris, PARAMS.events)
+        others = matches(random_line(rng, detection.info), observer.site, ephemeris, PARAMS.events)
         tally["random"] += name_event([[m for m in others if m.identity.norad_id != catalogue.norad_id[row]]])[
             0
         ].is_named

@@ -19,10 +19,10 @@ from lfda_stream.results.status import Caveats, open_files_line
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
 from lfda_stream.store.documents import Damaged
+from lfda_stream.store.dropped_pixels import drop_pixels
 from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
-from lfda_stream.store.dropped_pixels import drop_pixels
 
 KEEP = ("all", "trails")
 _REDRAWN = "The mask parameters differ from those of the ingest, so the catalogue masks were drawn anew."

@@ -24,7 +24,6 @@ from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.building import build_shards, dry_run_files
 from lfda_stream.store.chunks import CODECS
 from lfda_stream.store.documents import Damaged
-from lfda_stream.store.history import DryRun
 from lfda_stream.store.planning import Estimate, estimate, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 
@@ -230,7 +229,7 @@ def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
 
 def _try(
     template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
-) -> Sequence[DryRun | None]:
+) -> Sequence[tuple[set[str], Failure | None] | None]:
     if not paths or (len(paths) > _MOST_TRIED and (only_planning or any(map(is_url, paths)))):
         return [None] * len(paths)
     plan = dataclasses.replace(template, paths=list(paths))

@@ -76,7 +76,7 @@ def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[Detection]]:
     store, leading = gathered.results.store, defaultdict(list)
     for found in gathered.trails:
         if found.trail.found_by != "follow" and not found.fixed:
-            for name in sdss_frames_crossed(found.sighting, gathered.results.params.events):
+            for name in sdss_frames_crossed(found, gathered.results.params.events):
                 leading[name].append(found)
     for shard in store.shards():
         summary = store.summary(shard)
@@ -111,7 +111,7 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
     for found in search.detections():
         known[found.frame_id].append(found.trail)
     seeing = {done.frame_id: done.seeing_px for done in search.outcomes() if done.outcome in ("trails", "none")}
-    predictor = prediction.PathPredictor([found.sighting for found in leads.trails], results.params.events)
+    predictor = prediction.PathPredictor(leads.trails, results.params.events)
     return [
         _PathTask(frame, crossing, known[frame.frame_id], seeing[frame.frame_id], results.params)
         for frame in read_shard(results.store, leads.shard)

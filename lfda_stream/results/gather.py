@@ -77,7 +77,9 @@ def assign_leads(results: Results, searches: Searches, trails: Sequence[Detectio
             near = [placed[index] for index in np.sort(by_time[first:last]) if ends[index] >= times[0] - gap]
             if near:
                 yield Leads(
-                    shard, near, digest([searches.steps[shard].inputs_digest, [(d.trail_id, d.trail.snr) for d in near]])
+                    shard,
+                    near,
+                    digest([searches.steps[shard].inputs_digest, [(d.trail_id, d.trail.snr) for d in near]]),
                 )
 
 
@@ -163,7 +165,7 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
     trails = [found for found in detections if not found.trail.rejected_by]
     if not trails:
         return detections
-    links = link([found.sighting for found in trails], params)
+    links = link(trails, params)
     joined = {
         found.trail_id: replace(_as_fixed(found) if fixed else found, event_id=trails[first].trail_id)
         for found, first, fixed in zip(trails, links.event, links.fixed, strict=True)

@@ -213,7 +213,7 @@ def _matches(found: Detection, sites: dict[str, Site], ephemeris: Ephemeris, res
     no_satellite = found.fixed or found.classification.kind == "meteor"
     if no_satellite or found.frame_id not in sites or not math.isfinite(sum(found.sky_ends)):
         return []
-    return matches(found.sighting, sites[found.frame_id], ephemeris, results.params.events)
+    return matches(found, sites[found.frame_id], ephemeris, results.params.events)
 
 
 def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:

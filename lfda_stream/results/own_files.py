@@ -16,7 +16,7 @@ _SEAL: Final = re.compile(rb"LFDASEAL= '([0-9a-f]{8})'")
 _HEAD_BYTES: Final = 2880
 _FITS_STARTS: Final = (b"SIMPLE", b"BZh", b"\x1f\x8b")
 
-# Release 1.0 with_checksum nothing. Its masks are known by their cards, and its tables by their columns.
+# Release 1.0 wrote no checksum. Its masks are known by their cards, and its tables by their columns.
 _FIRST_MASK_CARDS: Final = {"SOURCE", "FRAMEID", "SRCHDU", "SRCPLANE", "NTRAILS"}
 _FIRST_TRAILS: Final = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "

@@ -26,7 +26,9 @@ def demote_repeats(detections: list[Detection], steps: Sequence[SavedStep], min_
     return _weighed(detections, _repeats(cameras, steps), min_confidence)
 
 
-def demote_repeats_among(detections: list[Detection], witnesses: Collection[Found], min_confidence: float) -> list[Detection]:
+def demote_repeats_among(
+    detections: list[Detection], witnesses: Collection[Found], min_confidence: float
+) -> list[Detection]:
     """The same, by what was found in some frames that are at hand."""
     frames = Counter(done.camera for found in witnesses for done in found.outcomes)
     repeats = {

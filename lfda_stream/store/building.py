@@ -19,12 +19,10 @@ from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import counted, run_groups, run_tasks
 from lfda_stream.readers.downloads import Copy, Downloads, Order
 from lfda_stream.readers.frames import WHOLE, Part, holds_images, sky_images
-from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
-from lfda_stream.store.shard import readable_ids
 from lfda_stream.store.originals import fingerprint
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import stored_ids
+from lfda_stream.store.shard import readable_ids
 from lfda_stream.store.shard_writer import ShardWriter, StagedFrame, stage_frame
 
 R = TypeVar("R")
@@ -67,17 +65,23 @@ def build_shards(
 
     The caller publishes the shard; otherwise it is removed. `tick` is called for each file that has been read.
     """
-    with contextlib.ExitStack() as stages, Downloads(partial(atomic.staging, store.path, "downloads"), jobs) as downloads:
+    with (
+        contextlib.ExitStack() as stages,
+        Downloads(partial(atomic.staging, store.path, "downloads"), jobs) as downloads,
+    ):
 
         def prepare(shard: int) -> tuple[tuple[ShardWriter, list[FileTask]], list[FileTask]]:
             plan = store.plan(shard)
             writer = ShardWriter(store, shard, plan, stages.enter_context(store.staging(shard)))
-            tasks = [part for task in file_tasks(plan, writer.inbox, downloads) for part in _split_task(task, plan, jobs)]
+            tasks = [
+                part for task in file_tasks(plan, writer.inbox, downloads) for part in _split_task(task, plan, jobs)
+            ]
             return (writer, tasks), tasks
 
         with contextlib.closing(run_groups(stage_file, map(prepare, shards), jobs)) as groups:
             for (writer, tasks), results in groups:
-                yield writer, fill_shard(writer, counted(_join_parts(tasks, with_downloads_released(downloads, tasks, results)), tick))
+                files = _join_parts(tasks, with_downloads_released(downloads, tasks, results))
+                yield writer, fill_shard(writer, counted(files, tick))
 
 
 def _split_task(task: FileTask, plan: ShardPlan, jobs: int) -> list[FileTask]:
@@ -125,9 +129,6 @@ def with_downloads_released(downloads: Downloads, tasks: Sequence[FileTask], res
         yield result
 
 
-
-
-
 def _fingerprint(copy: Copy) -> list[int]:
     """Return the fingerprint of a local or downloaded file, or raise an `InputError` if it cannot be read."""
     try:
@@ -147,7 +148,8 @@ def stage_file(task: FileTask, on_frame: Callable[[Frame, str], None] | None = N
     copy = task.order.arrived()
     result = StagedFile(task.path, [] if task.part.number else _fingerprint(copy))
     try:
-         XX
+        calibrated = task.codec == "compact"
+        for frame in copy.frames(task.mask, result.skipped.append, part=task.part, calibrated=calibrated):
             result.frames.append(stage_frame(frame, task.inbox, task.codec))
             if on_frame:
                 on_frame(frame, result.frames[-1].frame_id)
@@ -158,7 +160,7 @@ def stage_file(task: FileTask, on_frame: Callable[[Frame, str], None] | None = N
     return result
 
 
-def _dry_run_file(task: FileTask) -> DryRun:
+def _dry_run_file(task: FileTask) -> tuple[set[str], Failure | None]:
     copy, frame_ids = task.order.arrived(), set()
     _fingerprint(copy)
     try:
@@ -166,8 +168,8 @@ def _dry_run_file(task: FileTask) -> DryRun:
             frame_ids.add(frame_id(frame.info, frame.image))
             del frame
     except InputError as error:
-        return DryRun(frame_ids, Failure.from_error(task.path, error))
-    return DryRun(frame_ids, None)
+        return frame_ids, Failure.from_error(task.path, error)
+    return frame_ids, None
 
 
 def fill_shard(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary:

@@ -45,7 +45,7 @@ class ChunkGrid:
     codec: str = "zstd"  # one of `CODECS`
 
     @classmethod
-    def of_pixels(cls, shape: tuple[int, int], dtype: Any, codec: str = "zstd") -> "Grid":
+    def of_pixels(cls, shape: tuple[int, int], dtype: Any, codec: str = "zstd") -> "ChunkGrid":
         """Return the grid that cuts an image into the fewest equal chunks of at most `MAX_CHUNK_SIDE`.
 
         8-bit pixels get zstd in place of pcodec, which cannot take them.

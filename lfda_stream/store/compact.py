@@ -16,7 +16,7 @@ from lfda_stream.instruments.sdss import Calibration
 
 _PCODEC, _BLOSC, _COUNTS = b"p", b"z", b"s"  # a chunk's first byte, which tells its form
 _SIZE = struct.Struct("<I")
-_MAX_FRACTION_MISSED = 0.05    # if the counts fail to reproduce more of the pixels, a general form may be smaller
+_MAX_FRACTION_MISSED = 0.05  # if the counts fail to reproduce more of the pixels, a general form may be smaller
 _ZSTD_LEVEL = 3
 
 

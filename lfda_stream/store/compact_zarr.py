@@ -27,7 +27,7 @@ class CompactCodec(ArrayBytesCodec):
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
         """Raise `NotImplementedError`, which tells zarr that the size of a chunk varies."""
-        raise NotImplementedError  
+        raise NotImplementedError
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
         block = compact.decode(chunk_data.to_bytes(), _plane(chunk_spec.shape), chunk_spec.dtype.to_native_dtype())

@@ -8,19 +8,14 @@ millions of files need not fit in memory, and `watch` holds them in a `FileHisto
 import contextlib
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Self
-from lfda_stream.store.documents import Damaged
-from lfda_stream.store.originals import shared_name
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from lfda_stream.core.errors import Failure
 from lfda_stream.core.urls import is_url
-from lfda_stream.store.originals import is_unchanged
+from lfda_stream.store.documents import Damaged
+from lfda_stream.store.originals import is_unchanged, shared_name
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import read_shard, stored_ids
 
 
 class FileRecord(NamedTuple):
@@ -92,30 +87,3 @@ class FileHistory:
             for path, record in self.records.items()
             if record.fingerprint and not record.failure
         }
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-

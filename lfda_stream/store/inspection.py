@@ -8,10 +8,10 @@ from pathlib import Path
 from lfda_stream.store import chunks, documents
 from lfda_stream.store.backup import PLAN_COPY, read_backup
 from lfda_stream.store.documents import METADATA, Damaged
+from lfda_stream.store.dropped_pixels import unavailable_originals
 from lfda_stream.store.result_sets import Results, is_intact, result_names, settings_of, step_files
 from lfda_stream.store.root import PARTS, Store
 from lfda_stream.store.shard import LABELS, FrameGroup, StoredFrame, read_shard
-from lfda_stream.store.dropped_pixels import unavailable_originals
 
 PACKS = ("mask", "objects")  # the arrays that keep all frames of a group in one file
 
@@ -129,6 +129,6 @@ def _compare_with_backup(store: Store, shard: int, inspection: Inspection) -> No
         return
     for name, content in read_backup(folder).items():
         path = folder / name
-        rewritten = name == PLAN_COPY or (name.count("/") < 2 and path.name == METADATA)    # these have checksums
+        rewritten = name == PLAN_COPY or (name.count("/") < 2 and path.name == METADATA)  # these have checksums
         if not rewritten and not (path.is_file() and path.read_bytes() == content):
             inspection.damage.setdefault(path, Damage("differs from its backup" if path.exists() else "is missing"))

@@ -20,13 +20,13 @@ from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.store import schema
 from lfda_stream.store.building import StagedFile, fill_shard
-from lfda_stream.store.shard import readable_ids
+from lfda_stream.store.documents import Damaged
 from lfda_stream.store.history import FileHistory, FileRecord
 from lfda_stream.store.originals import shared_name
-from lfda_stream.store.documents import Damaged
 from lfda_stream.store.planning import next_plan, reading_order
 from lfda_stream.store.result_sets import Found, Results, digest, read_part
 from lfda_stream.store.root import WATCHED, ShardPlan
+from lfda_stream.store.shard import readable_ids
 from lfda_stream.store.shard_writer import ShardWriter, StagedFrame
 
 _CHUNKS = ("mask_chunks", "object_chunks")

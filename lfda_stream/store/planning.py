@@ -1,24 +1,21 @@
 """Assigning input files to shards, and forecasting what those will cost. No frame is decompressed here."""
 
- 
+import functools
 import itertools
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Final
 
-from lfda_stream.core.errors import InputError
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.readers.fits_stream import plain_name
 from lfda_stream.readers.remote import fetch
-import functools
-from collections.abc import Callable, Sequence
-from lfda_stream.core.errors import Failure
 from lfda_stream.store.history import FileHistory, FileRecord, file_records
-from lfda_stream.store.root import ShardSummary
+from lfda_stream.store.originals import shared_name
+from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import read_shard, stored_ids
 
 # Reads files without storing them. It gives each one's frame ids and failure, or None for a file that it did not read.
@@ -35,8 +32,6 @@ class Backlog:
     stored: int = 0  # files that are stored already
     with_other_options: int = 0  # files that were planned with another catalogue or other bad pixels
     failures: list[Failure] = field(default_factory=list)  # of files that still fail, or have changed
-from lfda_stream.store.originals import shared_name
-from lfda_stream.store.root import ShardPlan, Store
 
 
 def plan_files(store: Store, paths: set[str], template: ShardPlan, shard_size: int, dry_run: DryRun) -> Backlog:
@@ -214,7 +209,7 @@ class Estimate:
     files: int
     store_bytes: float
     core_hours: float
-    other_codecs: dict[str, float] = field(default_factory=dict)  
+    other_codecs: dict[str, float] = field(default_factory=dict)
 
 
 def estimate(store: Store, shards: list[int]) -> Estimate:

@@ -17,7 +17,7 @@ from lfda_stream.core.params import Params
 from lfda_stream.readers.downloads import Downloads
 from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import chunks, documents, originals
-from lfda_stream.store.backup import PLAN_COPY, BACKUP, read_backup, write_backup
+from lfda_stream.store.backup import BACKUP, PLAN_COPY, read_backup, write_backup
 from lfda_stream.store.building import build_shards
 from lfda_stream.store.documents import METADATA, Damaged
 from lfda_stream.store.inspection import PACKS, Inspection, inspect_shard
@@ -75,7 +75,10 @@ def ensure_backup(store: Store, shard: int) -> None:
         summary = store.summary(shard)
         if summary is None or (summary.has_backup and _backup_of(store, shard)):
             return
-        if all(path.parent.name == "image" and path.name != METADATA for path in _inspect_without_backup(store, shard).damage):
+        if all(
+            path.parent.name == "image" and path.name != METADATA
+            for path in _inspect_without_backup(store, shard).damage
+        ):
             plan = dataclasses.replace(store.plan(shard), stamp=summary.stamp)
             store.replace_plan(shard, plan)
             store.write_attributes(folder, dataclasses.replace(summary, has_backup=True).encode())
@@ -136,7 +139,7 @@ def _remake_plan(store: Store, shard: int) -> Iterator[str]:
     if summary is None:
         for step in store.path.glob(f"results/*/{shard:05d}.*.zip"):
             step.replace(step.with_name(f"{step.name}.damaged"))
-        yield f"The list of shard {shard}'s files is lost. Ingest the same inputs reread, which adds what is missing."
+        yield f"The list of shard {shard}'s files is lost. Ingest the same inputs again, which adds what is missing."
 
 
 def _rebuild_from_files(path: Path, frames: list[StoredFrame]) -> None:
@@ -164,8 +167,10 @@ def _rebuild_pack(path: Path, damaged: list[StoredFrame]) -> None:
     with atomic.replacing(path, group.store.path) as scratch:
         pack = chunks.PackWriter(scratch)
         for frame in members:
-             XX
-                renewed.get(frame.index, []) if frame.index in lost else map(chunks.checksummed, frame.read_chunks(name))
+            pack.append(
+                renewed.get(frame.index, [])
+                if frame.index in lost
+                else map(chunks.with_checksum, frame.read_chunks(name))
             )
         pack.finish(members[0].pack_slots(name))
 

@@ -58,7 +58,9 @@ class ShardSummary:
     groups: dict[str, int] = field(default_factory=dict)  # the number of frames in each `FrameGroup`, by its name
     masks: dict[str, int] = field(default_factory=dict)  # the number of frames with each kind of mask
     mjd_range: list[float] = field(default_factory=list)  # first and last UTC MJD; empty if no frame has a time
-    files: list[list[int]] = field(default_factory=list)  # the fingerprint of each planned file; empty if it was not read
+    files: list[list[int]] = field(
+        default_factory=list
+    )  # the fingerprint of each planned file; empty if it was not read
     failures: list[Failure] = field(default_factory=list)  # of the files that could not be read to their end
     warnings: dict[str, list[str]] = field(default_factory=dict)  # the files that each one concerns
     without_image: int = 0  # FITS files that hold no image
@@ -282,6 +284,7 @@ class Store:
     def sweep(self) -> None:
         """Remove the half-built work of killed processes."""
         atomic.sweep(self.path, lambda label: label.isdecimal() and self.is_ingested(int(label)))
+
 
 def looks_like_store(path: Path) -> bool:
     """Return whether a folder has the Zarr metadata of a store, even one whose root is lost. Nothing is read."""

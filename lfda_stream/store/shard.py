@@ -1,10 +1,9 @@
 """Reading the frames of an ingested shard."""
 
 import contextlib
-from collections.abc import Iterable
 import dataclasses
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Final
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Mask
 from lfda_stream.core.errors import InputError, printable
-from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo, Objects
+from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
 from lfda_stream.core.params import MaskParams
 from lfda_stream.store import chunks, documents, originals, schema
 from lfda_stream.store.chunks import CODECS, ChunkGrid
@@ -52,9 +51,6 @@ def labels(frame_ids: Sequence[str], infos: Sequence[FrameInfo]) -> dict[str, ND
     time = np.round(np.where(known, days, 0) * 86_400_000).astype("datetime64[ms]")
     time[~known] = np.datetime64("NaT", "ms")
     return columns | {"time": time}
-
-
-
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,8 +142,6 @@ class StoredFrame:
         return image_path(self.group.path, self.index)
 
 
-
-
 def image_path(group: Path, index: int) -> Path:
     """Return the file that holds the pixels of the frame at `index` of a group."""
     return group / "image" / f"c.{index}.0.0"
@@ -172,6 +166,7 @@ def read_shard(store: Store, shard: int, *, headers: bool = True) -> list[Stored
 def stored_ids(store: Store, shards: list[int]) -> set[str]:
     """Return the ids of the frames in some shards."""
     return {frame.frame_id for shard in shards for frame in read_shard(store, shard, headers=False)}
+
 
 def readable_ids(store: Store, shards: Iterable[int]) -> set[str]:
     """Return the ids of the frames in those shards that are not damaged: a second copy is better than none."""

@@ -100,6 +100,7 @@ class ShardWriter:
 
 class _GroupWriter:
     """A writer of one `FrameGroup`."""
+
     def __init__(self, path: Path, plan: ShardPlan) -> None:
         self.path, self._plan = path, plan
         self.objects: list[int] = []
@@ -136,7 +137,9 @@ class _GroupWriter:
         coordinates = {"coordinates": " ".join(columns)}
         self._write_metadata("image", grid, PIXEL_DIMS, ATTRIBUTES["image"] | coordinates, 1 if grid.size > 1 else None)
         self._masks.finish()
-        self._write_metadata("mask", ChunkGrid.of_pixels(shape, np.uint8), PIXEL_DIMS, ATTRIBUTES["mask"] | coordinates, count)
+        self._write_metadata(
+            "mask", ChunkGrid.of_pixels(shape, np.uint8), PIXEL_DIMS, ATTRIBUTES["mask"] | coordinates, count
+        )
         if any(self.objects):
             self._catalogs.finish()
             dims, attributes = ("frame", "object", "column"), {"columns": " ".join(OBJECT_COLUMNS)}

@@ -16,7 +16,14 @@ from lfda_stream.core.params import Params
 from lfda_stream.core.workers import run_tasks
 from lfda_stream.detect import failed_search, search_frame
 from lfda_stream.readers.downloads import Downloads
-from lfda_stream.store.building import FileTask, StagedFile, file_tasks, readable_ids, with_downloads_released, stage_file
+from lfda_stream.store.building import (
+    FileTask,
+    StagedFile,
+    file_tasks,
+    readable_ids,
+    stage_file,
+    with_downloads_released,
+)
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.open_shard import Entry, OpenShard
 from lfda_stream.store.originals import shared_name
@@ -120,8 +127,12 @@ class Night:
     def _held(self, path: str) -> set[str]:
         """The frames that the store has from files of this name, but for this file's own open entry."""
         name = shared_name(path)
-        same_name_shards = (entry for other, entry in self._shard.entries.items() if other != path and shared_name(other) == name)
-        return readable_ids(self._store, self._holders.get(name, ())).union(*(entry.frame_ids for entry in same_name_shards))
+        same_name_shards = (
+            entry for other, entry in self._shard.entries.items() if other != path and shared_name(other) == name
+        )
+        return readable_ids(self._store, self._holders.get(name, ())).union(
+            *(entry.frame_ids for entry in same_name_shards)
+        )
 
     def _learn(self, shard: int) -> None:
         plan, summary = self._store.plan(shard), self._store.summary(shard)

@@ -13,7 +13,7 @@ from lfda_stream import detect_store, ingest_files, trail_table
 from lfda_stream.core.arrays import CATALOG_OBJECT, INVALID
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import EventParams, MaskParams
-from lfda_stream.events.arcs import Sighting
+from lfda_stream.events.detection import Detection
 from lfda_stream.events.prediction import sdss_frames_crossed
 from lfda_stream.readers.frames import read_frames
 from lfda_stream.readers.object_masks import rebuild_mask
@@ -175,7 +175,9 @@ def test_a_cut_out_keeps_its_mask_and_its_times(real_field, tmp_path, keep_heade
     if keep_header:
         assert part.info.window(0, 100) == pytest.approx(whole.info.window(700, 800), abs=1e-9)
         lists = [
-            sdss_frames_crossed(Sighting(Trail(x, y, x + 700, y + 500, 4, 100, 1, "faint"), frame.info), EventParams())
+            sdss_frames_crossed(
+                Detection.of(Trail(x, y, x + 700, y + 500, 4, 100, 1, "faint"), frame.info), EventParams()
+            )
             for frame, x, y in ((part, 0, 0), (whole, 900, 700))
         ]
         assert len(set(lists[0]) & set(lists[1])) > 0.9 * len({*lists[0], *lists[1]})
