@@ -1,4 +1,4 @@
-"""The search of a store: each frame through the passes, each shard through the workers."""
+"""The search of a store: workers search its frames, and the results are saved shard by shard."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -79,7 +79,7 @@ def detect_store(
     store : path
         A store that `ingest_files` made.
     method : {"full", "paper"}
-        ``paper`` is the bright and the dim pass alone, without the faint pass, vetting or following.
+        ``paper`` is the bright and the dim pass alone, without the faint pass, the classifier or following.
     params : Params, optional
         By default, ``Params()``.
     name : str, optional
@@ -100,6 +100,14 @@ def detect_store(
     -------
     DetectSummary
         A frame that fails is listed in its ``failures``; only what stops the whole search raises an `InputError`.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> _ = lfda_stream.ingest_files("frames", "new.zarr")
+    >>> summary = lfda_stream.detect_store("new.zarr")
+    >>> summary.searched, summary.trails
+    (2, 1)
     """
     opened, jobs = Store.open(store), count_jobs(jobs)
     shards = _choose_shards(opened, shard, keep, overwrite)
@@ -109,15 +117,13 @@ def detect_store(
     if shard is None and keep == "all":
         _search(results, shards, summary, jobs, progress)
     else:
-        _stream(results, shards, keep, summary, jobs, progress)
+        _search_shard_by_shard(results, shards, keep, summary, jobs, progress)
     if shard is None:
         summary.failures += follow(results, pending_leads(results), jobs, progress)
         gathered = gather(results, linked=False)
         summary.outcomes, summary.trails = gathered.counts, len(gathered.trails)
         summary.notes += [f"warning: {line}" for line in gathered.caveats.lines()]
-        lost = [
-            Damaged(opened.path, opened.shard_path(n), "is missing") for n in gathered.unsearched if opened.is_lost(n)
-        ]
+        lost = [opened.lost_error(number) for number in gathered.unsearched if opened.is_lost(number)]
         summary.failures += [error.as_failure() for error in lost]
         if waiting := len(opened.shards()) - len(shards) - len(lost):
             remedy = f"run `lfda-stream ingest -o {quoted(store)}`, then this command again"
@@ -131,12 +137,13 @@ def detect_store(
 
 
 def check_keep(keep: str) -> None:
-    """Refuse what is no choice of frames to keep."""
+    """Raise an `InputError` if `keep` is not one of `KEEP`."""
     if keep not in KEEP:
         raise InputError(f"keep must be {' or '.join(KEEP)}, not {keep!r}.")
 
 
 def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) -> list[int]:
+    """Return the shards to search, or raise an `InputError` if there is none or the options conflict."""
     check_keep(keep)
     if shard is not None:
         if overwrite:
@@ -146,7 +153,7 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
     shards = [shard for shard in store.shards() if keep == "trails" or store.is_ingested(shard)]
     if not shards:
         if any(map(store.is_lost, store.shards())):
-            raise Damaged(store.path, store.path / "shards", "has lost its shards")
+            raise store.lost_error()
         remedy = f"Run `lfda-stream ingest -o {quoted(store.path)}`, or `lfda-stream pbs` on a cluster."
         if files := store.open_files():
             remedy = f"It has {open_files_line(files)}"
@@ -154,10 +161,10 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
     return shards
 
 
-def _stream(
+def _search_shard_by_shard(
     results: Results, shards: list[int], keep: str, summary: DetectSummary, jobs: int, progress: Progress
 ) -> None:
-    """Take one shard at a time from its files to its results, so that only one need be on the disk whole."""
+    """Ingest and search one shard at a time, so that with ``keep="trails"`` only one is whole on the disk."""
     from lfda_stream.ingest import IngestSummary, ingest_shards
 
     ingested, kept = IngestSummary(), Counter[str]()
@@ -170,8 +177,8 @@ def _stream(
                 kept += _drop_empty_frames(results, shard)
             except Damaged as error:
                 summary.failures.append(error.as_failure())
-    for fate, number in kept.items():
-        why = f"the store has the only copy: the FITS file {fate}"
+    for reason, number in kept.items():
+        why = f"the store has the only copy: the FITS file {reason}"
         summary.notes.append(f"warning: kept the pixels of {count(number, 'frame')} without a trail, as {why}.")
     summary.failures += ingested.failures
     if ingested.shards:
@@ -179,7 +186,10 @@ def _stream(
 
 
 def _drop_empty_frames(results: Results, shard: int) -> Counter[str]:
-    """A frame keeps its pixels if its search failed, or any set of results has a trail in it. See `drop_pixels`."""
+    """Drop the pixels of a shard's searched frames in which no result set has a trail.
+
+    Return how many of them had to be kept, for each reason; see `drop_pixels`.
+    """
     store, empty, wanted = results.store, set(), set()
     for name in result_names(store):
         other = Results.open(store, name)
@@ -193,6 +203,8 @@ def _drop_empty_frames(results: Results, shard: int) -> Counter[str]:
 
 @dataclass(frozen=True)
 class _FrameTask:
+    """One stored frame for a worker to search."""
+
     frame: StoredFrame
     method: str
     params: Params
@@ -200,11 +212,14 @@ class _FrameTask:
 
     @property
     def path(self) -> str:
+        """The file that a failure of this task is reported for."""
         return self.frame.info.path
 
 
 @dataclass(frozen=True)
 class _ShardWork:
+    """The frames of one shard that are still to search, and the results of its others."""
+
     shard: int
     stamp: str
     found: Found  # by an earlier run, in the frames that did not fail
@@ -218,7 +233,7 @@ def _search_stored(task: _FrameTask) -> Found:
 
 
 def search_frame(frame: Frame, frame_id: str, shard: int, method: str, params: Params, threads: int) -> Found:
-    """The outcome and the candidates of one frame."""
+    """Search one frame, and return its outcome with its candidates, both accepted and rejected."""
     from lfda_stream.search.image_search import search_image
 
     nanomaggies = frame.info.nanomaggies
@@ -239,11 +254,12 @@ def search_frame(frame: Frame, frame_id: str, shard: int, method: str, params: P
 
 
 def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:
+    """Search the unfinished frames of some shards, and save each shard's results as soon as it is done."""
     todo = dict(_unfinished(results, shards, summary.failures))
     if any(todo.values()):
         compile_once(progress)
     tick = ticker(progress, "Searching", sum(todo.values()))
-    works = _prepare(results, todo, summary.failures, jobs)
+    works = _shard_work(results, todo, summary.failures, jobs)
     for work, searched in run_groups(_search_stored, ((work, work.tasks) for work in works), jobs):
         for task, result in zip(work.tasks, counted(searched, tick), strict=True):
             if isinstance(result, Failure):
@@ -258,7 +274,7 @@ def _search(results: Results, shards: Sequence[int], summary: DetectSummary, job
 
 
 def _unfinished(results: Results, shards: Iterable[int], failures: list[Failure]) -> Iterator[tuple[int, int]]:
-    """Each shard that is not searched, or has failed frames to try again, with the number of frames to search."""
+    """Yield each shard that is not searched, or has failed frames to try again, with its number of frames to do."""
     for shard in shards:
         try:
             ingested = results.store.summary(shard)
@@ -271,7 +287,8 @@ def _unfinished(results: Results, shards: Iterable[int], failures: list[Failure]
             yield shard, len(step.failures)
 
 
-def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], jobs: int) -> Iterator[_ShardWork]:
+def _shard_work(results: Results, shards: Iterable[int], failures: list[Failure], jobs: int) -> Iterator[_ShardWork]:
+    """Yield the work that is left in each shard. One that cannot be read is added to `failures`."""
     for shard in shards:
         try:
             ingested, frames = results.store.summary(shard), read_shard(results.store, shard)
@@ -291,6 +308,6 @@ def _prepare(results: Results, shards: Iterable[int], failures: list[Failure], j
 
 
 def failed_search(frame_id: str, info: FrameInfo, failure: Failure) -> Found:
-    """The record of a frame that could not be searched."""
+    """Return the record of a frame that could not be searched."""
     named = Failure(failure.path, failure.cause, f"{info.source} was not searched. {failure.message}")
     return Found([Outcome(frame_id=frame_id, outcome="failed", reason=failure.cause)], failures=[named])

@@ -1,4 +1,4 @@
-"""From FITS files to the shards of a store."""
+"""Ingest: finding the input files, assigning them to shards, and writing those to a store."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,7 @@ from lfda_stream.store.documents import Damaged
 from lfda_stream.store.planning import Estimate, estimate, plan_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store, StrPath
 
-_MOST_TRIED = 100  # earlier failures; more are no work for a cluster's login node, nor to be downloaded twice
+_MAX_DRY_RUN_FILES = 100  # more are too much work for a cluster's login node, or to be downloaded twice
 
 
 @dataclass
@@ -65,10 +65,10 @@ class IngestSummary:
             self.warnings.setdefault(warning, []).extend(sources)
 
     def remarks(self) -> list[str]:
-        """The warnings, and what was passed over."""
-        return [*wording.warning_lines(self.warnings), *self._passed_over()]
+        """Return the lines that give the warnings and say what was skipped."""
+        return [*wording.warning_lines(self.warnings), *self._skipped_lines()]
 
-    def _passed_over(self) -> list[str]:
+    def _skipped_lines(self) -> list[str]:
         reasons = [f"{number:,} {reason}" for reason, number in self.left_out.items() if number]
         return [f"Skipped: {', '.join(reasons)}."] if reasons else []
 
@@ -85,7 +85,7 @@ class IngestSummary:
         else:
             lines.append(f"Stored {count(self.frames, 'new frame')} in {count(self.shards, 'shard')}.")
         lines += wording.mask_lines(self.masks)
-        lines += self._passed_over()
+        lines += self._skipped_lines()
         if self.failures:
             lines.append(f"{count(len(self.failures), 'input')} failed.")
         return "\n".join(lines)
@@ -148,16 +148,24 @@ def ingest_files(
     -------
     IngestSummary
         A file that fails is listed in its ``failures``; only what stops the whole ingest raises an `InputError`.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> lfda_stream.ingest_files("frames", "new.zarr").frames
+    2
+    >>> lfda_stream.ingest_files("frames", "new.zarr").frames  # they are stored already
+    0
     """
     template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
     jobs = count_jobs(jobs)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     words = [os.fspath(word) for word in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    found = _find(words, selection, 1 if plan else jobs)
+    found = _find_inputs(words, selection, 1 if plan else jobs)
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
-    planned = plan_files(opened, found.paths, template, shard_size, partial(_try, template, plan, jobs, progress))
+    planned = plan_files(opened, found.paths, template, shard_size, partial(_dry_run, template, plan, jobs, progress))
     summary = IngestSummary(failures=found.failures + planned.failures)
     summary.left_out.update(
         {"already stored": planned.stored, "of other kinds": found.passed_over, "not selected": found.unselected}
@@ -166,11 +174,11 @@ def ingest_files(
     summary.left_out["folders not selected"] = found.pruned
     if plan and logins.any_typed() and any(map(is_url, [template.options.catalog, *found.paths])):
         summary.warnings[f"the ingest of the planned shards may need its secrets. {logins.REMEDY}"] = ["a URL"]
-    if planned.stored_otherwise:
+    if planned.with_other_options:
         warning = (
             "planned before with another catalogue, --flags or --ignore, which stands. To change it, use a new store"
         )
-        summary.warnings[warning] = [count(planned.stored_otherwise, "file")]
+        summary.warnings[warning] = [count(planned.with_other_options, "file")]
     if plan:
         summary.planned = estimate(opened, planned.shards)
     else:
@@ -211,14 +219,15 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
         summary.add(finished)
 
 
-def _find(inputs: Sequence[str], selection: Selection, jobs: int) -> Inputs:
-    """The walk through a server's folders takes about as long as the workers' start, so both go on at once."""
+def _find_inputs(inputs: Sequence[str], selection: Selection, jobs: int) -> Inputs:
+    """Return the files that the inputs name. The workers start during a walk through a server, which takes as long."""
     walks = any(is_url(word) and not is_fits_name(file_name(word)) for word in inputs)
     with starting_workers(prepare_to_read, jobs) if walks and jobs > 1 else contextlib.nullcontext():
         return Inputs(inputs, selection)
 
 
 def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
+    """Return whether a shard's plan can be read. If not, add the damage to the summary's failures."""
     try:
         store.plan(shard)
     except Damaged as error:
@@ -227,10 +236,11 @@ def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
     return True
 
 
-def _try(
+def _dry_run(
     template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
 ) -> Sequence[tuple[set[str], Failure | None] | None]:
-    if not paths or (len(paths) > _MOST_TRIED and (only_planning or any(map(is_url, paths)))):
+    """Read files without storing them, as a `planning.DryRun`. None is read if that would cost too much."""
+    if not paths or (len(paths) > _MAX_DRY_RUN_FILES and (only_planning or any(map(is_url, paths)))):
         return [None] * len(paths)
     plan = dataclasses.replace(template, paths=list(paths))
     if kernel_cache.is_cold() and _lacks_catalog(plan):
@@ -239,7 +249,7 @@ def _try(
 
 
 def _lacks_catalog(plan: ShardPlan) -> bool:
-    """Whether sources will have to be found in some image, which is the only use that an ingest has for the kernels."""
+    """Return whether some frame will be masked by finding its sources, the only step of an ingest that is compiled."""
     if plan.options.catalog:
         return plan.options.catalog == "none"
     names = ((path, parse_name(file_name(path))) for path in plan.paths)
@@ -247,7 +257,7 @@ def _lacks_catalog(plan: ShardPlan) -> bool:
 
 
 def plan_template(params: Params | None, codec: str, shard_size: int, options: ReadOptions) -> ShardPlan:
-    """A plan that lacks only its files."""
+    """Return a plan that lacks only its files, or raise an `InputError` for a bad codec or shard size."""
     if codec not in CODECS or shard_size < 1:
         raise InputError(f"codec must be one of {CODECS} and shard_size at least 1, not {codec!r} and {shard_size}.")
     return ShardPlan(paths=[], options=options, mask=(params or Params()).mask, codec=codec)
@@ -256,7 +266,7 @@ def plan_template(params: Params | None, codec: str, shard_size: int, options: R
 def read_options(
     catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None, flags: int | str | None
 ) -> ReadOptions:
-    """The user's words on how files are read, checked, and the same from any folder."""
+    """Return the checked options for reading files, with absolute paths so that they hold from any folder."""
     where = os.fspath(catalog or "")
     if is_url(where):
         where = catalog_url(where)
@@ -274,6 +284,7 @@ def read_options(
 
 
 def _nothing_to_ingest(found: Inputs) -> InputError:
+    """Return the error for inputs that name no image, with the reasons that are known."""
     reasons = [failure.message for failure in found.failures[:5]]
     if found.unselected:
         reasons.append(f"--run, --camcol, --band and --field left out all {found.unselected:,}.")

@@ -100,7 +100,7 @@ def follow_step(store: Path, name: str | None, hand_out: bool, part: int, parts:
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
-    results = Results.open(Store.open(store).upgraded(), name)
+    results = Results.open(Store.open(store).upgrade(), name)
     if hand_out:
         say(f"Handed out the trails to follow to {count(hand_out_leads(results), 'shard')}.")
         return

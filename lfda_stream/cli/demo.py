@@ -31,7 +31,7 @@ from lfda_stream.simulate import Place, Run, Sky, write_frame, write_photoobj
 from lfda_stream.simulate.satellites import elements_through, write_elements
 from lfda_stream.simulate.sdss_run import archive_pixels
 from lfda_stream.store.result_sets import Results, result_names
-from lfda_stream.store.root import Store
+from lfda_stream.store.root import Store, has_plan
 
 ABOUT = """This folder was made by `lfda-stream demo`, which writes it anew when it is run again.
 Frames and results that you add to its store are kept.
@@ -103,7 +103,7 @@ def _clear_store(path: Path, demo_files: Sequence[Path]) -> None:
 
     Another version of the package may have simulated other pixels under the same file names.
     """
-    if not (path / "plan").is_dir():
+    if not has_plan(path):
         return
     store = Store.open(path)
     stored = {file for shard in store.shards() for file in store.plan(shard).paths}

@@ -99,8 +99,9 @@ def detect(sources: tuple[str, ...], output: Path | None, **choices: Any) -> Non
 
 def _is_store(path: Path) -> bool:
     """Return whether `path` looks like a store, even one that has lost its root's metadata."""
-    marks = (path / "zarr.json", path / "plan" / "zarr.json", path / "shards" / "zarr.json")
-    return any(map(os.path.exists, marks)) or path.suffix == ".zarr"
+    from lfda_stream.store.root import looks_like_store
+
+    return looks_like_store(path) or path.suffix == ".zarr"
 
 
 def _means_store(source: str) -> bool:

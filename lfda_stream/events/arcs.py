@@ -167,7 +167,7 @@ def compare(one: Arcs, other: Arcs, params: EventParams) -> Comparison:
 
 
 def time_gap(opens: Floats, closes: Floats, other_opens: Floats, other_closes: Floats) -> Floats:
-    """Return the seconds from the end of the earlier of two exposures to the start of the later; negative in overlap."""
+    """Return the seconds from the end of the earlier of two exposures to the start of the other; < 0 in overlap."""
     return np.maximum(opens - other_closes, other_opens - closes)
 
 
@@ -204,7 +204,7 @@ def _along_and_across(points: Floats, middle: Floats, tangent: Floats) -> tuple[
 
 
 def _pair_curvature(one: Arcs, other: Arcs, pole: Floats, max_curvature: float) -> tuple[Floats, Floats]:
-    """Return the curvature towards `pole` of the longer bowed arc of each pair, and its error; 0 if neither is bowed."""
+    """Return the curvature towards `pole` of the longer bowed arc of each pair and its error; 0 if neither is bowed."""
     use_one = np.where(one.curvature != 0, one.length, 0) >= np.where(other.curvature != 0, other.length, 0)
     curvatures = [arcs.curvature * np.sign(dot(arcs.pole, pole)) for arcs in (one, other)]
     errors = [arcs.curvature_error(max_curvature) for arcs in (one, other)]

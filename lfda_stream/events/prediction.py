@@ -104,7 +104,7 @@ class PathPredictor:
 
 
 def follow_threshold(trials: float, params: EventParams) -> float:
-    """Return the S/N that Gaussian noise reaches, in so many independent trials, with the chance `false_follow_rate`."""
+    """Return the S/N that Gaussian noise reaches in so many independent trials with the chance `false_follow_rate`."""
     return -NormalDist().inv_cdf(params.false_follow_rate / max(trials, 1))
 
 

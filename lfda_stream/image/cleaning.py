@@ -74,8 +74,8 @@ def _marks_of(scene: Scene, image: Image, value: float) -> Flags | None:
 def _is_mosaic(scene: Scene) -> bool:
     """Return whether the four pixels of each 2 x 2 cell see the sky differently, as behind colour filters."""
     height, width = (size // 2 * 2 for size in scene.shape)
-    cells = scene.image[:height, :width].reshape(height // 2, 2, width // 2, 2)
-    cells = cells[:: max(1, height * width // _MOSAIC_SAMPLE)].transpose(0, 2, 1, 3).reshape(-1, 4).astype(float)
+    grid = scene.image[:height, :width].reshape(height // 2, 2, width // 2, 2)
+    cells = grid[:: max(1, height * width // _MOSAIC_SAMPLE)].transpose(0, 2, 1, 3).reshape(-1, 4).astype(float)
     cells = cells[np.isfinite(cells).all(1)]
     if len(cells) < _MIN_MOSAIC_CELLS:
         return False

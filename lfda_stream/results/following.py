@@ -23,14 +23,14 @@ from lfda_stream.store.shard import StoredFrame, read_shard
 
 
 def pending_leads(results: Results) -> list[Leads]:
-    """The leads of each shard that is still to follow."""
+    """Return the leads (the trails to follow) of each shard that has not been followed with them yet."""
     searches = Searches.read(results)
     assigned = assign_leads(results, searches, searches.detections())
     return [leads for leads in assigned if not _is_followed(results, leads.shard, leads.inputs_digest)]
 
 
 def hand_out_leads(results: Results) -> int:
-    """Write down each shard's leads, so that a job need not read the whole store. Gives the number of shards."""
+    """Save each shard's leads, so that a cluster job need not read the whole store. Return the number of shards."""
     pending = pending_leads(results)
     for leads in pending:
         results.write_step(leads.shard, "leads", leads.inputs_digest, Found(detections=leads.trails))
@@ -38,7 +38,7 @@ def hand_out_leads(results: Results) -> int:
 
 
 def handed_leads(results: Results, shards: Iterable[int]) -> list[Leads]:
-    """What `hand_out_leads` left for these shards, and is still to follow."""
+    """Return the leads that `hand_out_leads` saved for these shards, and that are still to follow."""
     steps = ((shard, results.step(shard, "leads")) for shard in shards)
     return [
         Leads(shard, step.detections(), step.inputs_digest)
@@ -48,7 +48,10 @@ def handed_leads(results: Results, shards: Iterable[int]) -> list[Leads]:
 
 
 def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress) -> list[Failure]:
-    """Measure along the paths of the leads, reading only the frames that lie on one, and record what is found."""
+    """Measure along the predicted paths of the leads, save what is found, and return the failures.
+
+    Only the frames that lie on a path are read.
+    """
     failures: list[Failure] = []
 
     def with_tasks() -> Iterator[tuple[Leads, list[_PathTask]]]:
@@ -72,7 +75,7 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
 
 
 def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[Detection]]:
-    """The SDSS frames that some trail's path crosses and that the store lacks, each with the trails that lead to it."""
+    """Return the SDSS frames that a trail's path crosses and the store lacks, each with the trails that lead to it."""
     store, leading = gathered.results.store, defaultdict(list)
     for found in gathered.trails:
         if found.trail.found_by != "follow" and not found.fixed:
@@ -93,6 +96,8 @@ def _is_followed(results: Results, shard: int, inputs_digest: str) -> bool:
 
 @dataclass(frozen=True)
 class _PathTask:
+    """One stored frame, the predicted paths for a worker to measure in it, and its known trails."""
+
     frame: StoredFrame
     paths: list[prediction.Path]
     known: list[Trail]
@@ -101,10 +106,12 @@ class _PathTask:
 
     @property
     def path(self) -> str:
+        """The file that a failure of this task is reported for."""
         return self.frame.info.path
 
 
 def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
+    """Return a task for each searched frame of a shard that the path of some lead crosses."""
     if (search := results.step(leads.shard, "search")) is None:
         return []
     known = defaultdict(list)
@@ -120,6 +127,7 @@ def _tasks(results: Results, leads: Leads) -> list[_PathTask]:
 
 
 def _measure_paths(task: _PathTask) -> list[Detection]:
+    """Return the candidates along a frame's predicted paths, except those that repeat a known trail."""
     from lfda_stream.image.cleaning import cleaned
     from lfda_stream.image.scene import Scene
     from lfda_stream.search.context import Context
@@ -130,8 +138,9 @@ def _measure_paths(task: _PathTask) -> list[Detection]:
     candidates: list[Trail] = []
     for path in task.paths:
         min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px), events)
-        limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr, "bow_px": path.bow_px}
-        trail = measure_path(context, path.start, path.end, task.params, **limits)
+        limits = {"slack_px": path.slack_px, "fwhm_px": path.fwhm_px, "min_snr": min_snr, "bow_px": path.line.bow}
+        start, end = ((point.real, point.imag) for point in (path.line.start, path.line.end))
+        trail = measure_path(context, start, end, task.params, **limits)
         known = task.known + [other for other in candidates if not other.rejected_by]
         if trail and prediction.is_new_piece(trail, path, frame.info, known, events):
             candidates.append(trail)
@@ -144,7 +153,7 @@ _HEADING = b"# The frames that trails lead to, from `lfda-stream crossed`\n"
 
 
 def check_list(path: Path, *, overwrite: bool) -> None:
-    """Refuse to replace a file that is no such list, such as the user's own list of inputs."""
+    """Raise an `InputError` if `path` is a file that `write_list` did not write, such as a user's list of inputs."""
     if path.is_file() and not overwrite:
         with path.open("rb") as file:
             if file.read(len(_HEADING)) not in (_HEADING, b""):
@@ -154,7 +163,7 @@ def check_list(path: Path, *, overwrite: bool) -> None:
 
 
 def write_list(path: Path, lacking: Mapping[SdssName, Sequence[Detection]], root: str) -> None:
-    """Each frame's place: in the tree at `root`, or else where the first trail that leads to it came from."""
+    """Write the path or URL of each lacking frame: in the SDSS tree at `root`, or else in that of its first lead."""
     tree = root and (logins.public(root) if is_url(root) else str(user_path(root).absolute())).removesuffix("/")
     places = (
         f"{tree}/frames/{RERUN}/{name.run}/{name.camcol}/{name.file_name}"

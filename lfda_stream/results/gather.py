@@ -22,7 +22,7 @@ from lfda_stream.store.result_sets import Results, SavedStep, digest
 
 @dataclass
 class Searches:
-    """The blind search of every planned shard, as far as it has got."""
+    """The saved blind search of each shard, before any following, and the shards that have none."""
 
     results: Results
     steps: dict[int, SavedStep] = field(default_factory=dict)
@@ -31,7 +31,7 @@ class Searches:
 
     @classmethod
     def read(cls, results: Results) -> "Searches":
-        """Look at each shard itself: no record is kept that could disagree with them."""
+        """Return the searches of a result set. Each shard is looked at, so no index can disagree with them."""
         searches = cls(results)
         for shard in results.store.shards():
             try:
@@ -45,7 +45,7 @@ class Searches:
         return searches
 
     def detections(self, *, rejected: bool = False) -> list[Detection]:
-        """What the searches found, in the table's order, with the evidence of each camera's other frames."""
+        """Return what was found, in the table's order. Trails that stay on the same pixels are demoted."""
         steps = list(self.steps.values())
         detections = _in_order(found for step in steps for found in step.detections(rejected=rejected))
         if self.results.method != "paper":
@@ -63,7 +63,7 @@ class Leads:
 
 
 def assign_leads(results: Results, searches: Searches, trails: Sequence[Detection]) -> Iterator[Leads]:
-    """For each searched shard, the trails that were exposed at about its time. The paper's method follows nothing."""
+    """Yield for each searched shard the trails exposed at about its time. The paper's method follows nothing."""
     placed = [found for found in trails if math.isfinite(found.info.mjd_start + sum(found.sky_ends))]
     if results.method == "paper" or not placed:
         return
@@ -93,7 +93,7 @@ class Gathered:
     failures: list[Failure]  # of the search; `status` has those of the ingest too
     unsearched: list[int]
     unfollowed: list[int]
-    steps: dict[int, list[SavedStep]]
+    steps: dict[int, list[SavedStep]]  # of each searched shard: its search, and then any following
 
     @property
     def trails(self) -> list[Detection]:
@@ -113,12 +113,12 @@ class Gathered:
         return Caveats.of(self.results, (steps[0] for steps in self.steps.values()))
 
     def linked_with(self, more: Iterable[Detection] = ()) -> list[Detection]:
-        """Its detections and some more, in the table's order, with their events and names."""
+        """Return its detections and `more`, in the table's order, with their events and satellites' names."""
         linked = _linked(_in_order([*self.detections, *more]), self.results.params.events)
         return _with_names(linked, self.results, {shard: steps[0].inputs_digest for shard, steps in self.steps.items()})
 
     def with_curves(self, detections: Sequence[Detection]) -> list[Detection]:
-        """These detections, with the profile and the light curve of each trail read from the store."""
+        """Return these detections with the profile and the light curve of each trail, read from the store."""
         wanted = {found.trail_id for found in detections}
         steps = (step for shard in {found.shard for found in detections} for step in self.steps[shard])
         whole = {d.trail_id: d.trail for step in steps for d in step.detections(curves=True) if d.trail_id in wanted}
@@ -126,7 +126,7 @@ class Gathered:
 
 
 def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> Gathered:
-    """Collect the trails of all shards, `linked` into events. `rejected` adds the rejected candidates."""
+    """Return the trails of all shards, `linked` into events. `rejected` adds the rejected candidates."""
     searches = Searches.read(results)
     detections = searches.detections(rejected=rejected)
     blind = [found for found in detections if not found.trail.rejected_by]
@@ -151,7 +151,7 @@ def _with_curves_of(stored: Trail, found: Detection) -> Detection:
 
 
 def _in_order(detections: Iterable[Detection]) -> list[Detection]:
-    """Sorted, and each once: two copies of a file whose shards were ingested at the same time are both stored."""
+    """Return the detections sorted and without duplicates, which two simultaneous ingests of one file can make."""
     unique: dict[str, Detection] = {}
     for found in detections:
         unique.setdefault(found.trail_id, found)
@@ -159,7 +159,7 @@ def _in_order(detections: Iterable[Detection]) -> list[Detection]:
 
 
 def _linked(detections: list[Detection], params: EventParams) -> list[Detection]:
-    """Each trail with its event, which is named after its first piece."""
+    """Return the detections with the `event_id` of each trail, which is the id of its event's first piece."""
     from lfda_stream.events.link import link
 
     trails = [found for found in detections if not found.trail.rejected_by]
@@ -173,10 +173,13 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
     return [joined.get(found.trail_id, found) for found in detections]
 
 
-def _with_names(detections: list[Detection], results: Results, bases: dict[int, str]) -> list[Detection]:
-    """What `identify` found. A piece that has joined a named event since then shares the name."""
-    shards = sorted(bases.keys() & {found.shard for found in detections})
-    steps = filter(None, (results.step(shard, "names", bases[shard]) for shard in shards))
+def _with_names(detections: list[Detection], results: Results, stamps: dict[int, str]) -> list[Detection]:
+    """Return the detections with the satellites that `identify` saved, unless a shard's stamp has changed since.
+
+    A piece that has joined a named event since then gets that name too.
+    """
+    shards = sorted(stamps.keys() & {found.shard for found in detections})
+    steps = filter(None, (results.step(shard, "names", stamps[shard]) for shard in shards))
     stored = {(found.trail_id, found.trail.line): found.identity for step in steps for found in step.detections()}
     if not stored:
         return detections
@@ -193,22 +196,20 @@ def _with_names(detections: list[Detection], results: Results, bases: dict[int, 
 
 
 def _as_fixed(found: Detection) -> Detection:
-    """What does not move is neither a satellite nor a meteor, and has no distance from its defocus."""
+    """Return a detection marked as fixed on the sky, and so as neither a satellite nor a meteor."""
     return replace(found, fixed=True, classification=Classification())
 
-
-# Trails by where their data lie, so that each shard and each frame is read once.
 
 K = TypeVar("K")
 
 
 def by_shard(trails: Iterable[Detection]) -> dict[int, list[Detection]]:
-    """The trails of each shard."""
+    """Return the trails grouped by their shard, so that each shard need be read only once."""
     return _grouped(trails, lambda found: found.shard)
 
 
 def by_frame(trails: Iterable[Detection]) -> dict[str, list[Detection]]:
-    """The trails of each frame."""
+    """Return the trails grouped by their frame's id."""
     return _grouped(trails, lambda found: found.frame_id)
 
 

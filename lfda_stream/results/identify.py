@@ -76,6 +76,7 @@ class IdentifySummary:
 
     @property
     def unseen(self) -> "Table":
+        """The table of the sunlit objects that crossed a frame and left no trail."""
         return to_astropy(UNSEEN_COLUMNS, self.unseen_rows)
 
     def __str__(self) -> str:
@@ -121,6 +122,14 @@ def identify_store(
     -------
     IdentifySummary
         A bad record is listed in its ``failures``; only what stops all naming raises an `InputError`.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> lfda_stream.identify_store("dusk.zarr", "orbits.csv").named
+    1
+    >>> lfda_stream.trail_table("dusk.zarr")["satellite"].tolist()
+    ['EXAMPLE 1']
     """
     given_site = None if site is None else parse_site(site)
     results, summary = Results.open(Store.open(store), name), IdentifySummary()
@@ -142,6 +151,7 @@ def identify_store(
 
 
 def _read_catalogue(paths: Iterable[StrPath], summary: IdentifySummary) -> Catalogue:
+    """Return the elements in some files and note their faults in `summary`. Raise an `InputError` if there is none."""
     reading = Reading()
     reading.add(map(user_path, paths))
     if not reading.names:
@@ -149,13 +159,13 @@ def _read_catalogue(paths: Iterable[StrPath], summary: IdentifySummary) -> Catal
         raise InputError(" ".join(["No orbital elements were read.", *reasons]))
     catalogue = Catalogue(np.frombuffer(reading.numbers), reading.names)
     summary.objects, summary.failures = catalogue.objects, reading.failures
-    if reading.passed_over:
-        summary.warnings["skipped, as it holds no orbital elements"] = reading.passed_over
+    if reading.skipped:
+        summary.warnings["skipped, as it holds no orbital elements"] = reading.skipped
     return catalogue
 
 
 def _searched(gathered: Gathered, shard: int, *, headers: bool) -> list[tuple[StoredFrame, Outcome]]:
-    """A shard's searched frames, in the order of time."""
+    """Return a shard's searched frames with their outcomes, in the order of time."""
     outcomes = {
         done.frame_id: done for done in gathered.steps[shard][0].outcomes() if done.outcome in ("trails", "none")
     }
@@ -170,7 +180,7 @@ def _searched(gathered: Gathered, shard: int, *, headers: bool) -> list[tuple[St
 def _sites(
     gathered: Gathered, given: Site | None, catalogue: Catalogue, summary: IdentifySummary
 ) -> Iterator[tuple[str, Site]]:
-    """The site of each frame that has all that naming needs. The others are counted."""
+    """Yield the id and site of each frame that has all that naming needs, and count the others in `summary`."""
     epochs = np.unique(catalogue.epoch_mjd.round(2))
     for shard in gathered.steps:
         try:
@@ -195,7 +205,7 @@ def _is_below_horizon(info: FrameInfo, site: Site) -> bool:
 
 
 def _named(gathered: Gathered, sites: dict[str, Site], ephemeris: Ephemeris, progress: Progress) -> list[Detection]:
-    """Every trail. An event that these elements cannot judge keeps the name that earlier ones gave it."""
+    """Return every trail with its identity. An event whose frames these elements do not cover keeps its old name."""
     events: dict[str, list[Detection]] = defaultdict(list)
     for found in gathered.trails:
         events[found.event_id].append(found)
@@ -210,6 +220,7 @@ def _named(gathered: Gathered, sites: dict[str, Site], ephemeris: Ephemeris, pro
 
 
 def _matches(found: Detection, sites: dict[str, Site], ephemeris: Ephemeris, results: Results) -> list[Match]:
+    """Return the catalogued objects that fit a trail; none for a meteor or a line that is fixed on the sky."""
     no_satellite = found.fixed or found.classification.kind == "meteor"
     if no_satellite or found.frame_id not in sites or not math.isfinite(sum(found.sky_ends)):
         return []
@@ -217,18 +228,20 @@ def _matches(found: Detection, sites: dict[str, Site], ephemeris: Ephemeris, res
 
 
 def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:
+    """Save the trails that have a name or possible names, in place of those saved before."""
     results, by_shard = gathered.results, defaultdict(list)
     for found in trails:
         if found.identity.is_named or found.identity.possible_ids:
             by_shard[found.shard].append(found)
     for shard, steps in gathered.steps.items():
-        if by_shard[shard] or results.step_path(shard, "names").exists():
+        if by_shard[shard] or results.has_step(shard, "names"):
             results.write_step(shard, "names", steps[0].inputs_digest, Found(detections=by_shard[shard]))
 
 
 def _unseen(
     gathered: Gathered, trails: Sequence[Detection], sites: dict[str, Site], ephemeris: Ephemeris, progress: Progress
 ) -> Iterator[Row]:
+    """Yield a row for each sunlit object that crossed a frame and fits none of its trails."""
     seen = {(d.frame_id, str(n)) for d in trails for n in (d.identity.norad_id, *d.identity.possible_ids.split("|"))}
     unnamed = Counter(found.frame_id for found in trails if not found.identity.is_named)
     tick = ticker(progress, "Looking for the unseen", len(sites))

@@ -21,7 +21,7 @@ from lfda_stream.search.trail import Trail
 from lfda_stream.store.frame_ids import id_stem
 
 UNMEASURED_HALF_WIDTH_PX = 20.0  # one step of the paper's Hough transform
-WING_SNR = 5.0
+WING_SNR = 5.0  # a trail's profile is masked as far out as it is above this many sigma
 
 
 def write_masks(
@@ -48,7 +48,7 @@ def write_masks(
 
 
 def trail_mask(shape: tuple[int, int], trails: Sequence[Trail], grow_px: float = 0) -> Image8:
-    """1 within `half_width` plus `grow_px` of any trail, which also holds beyond its ends; 0 elsewhere."""
+    """Return an image that is 1 within `half_width` plus `grow_px` of any trail, also past its ends, and else 0."""
     mask = np.zeros(shape, np.uint8)
     for trail in trails:
         reach, line = half_width(trail) + grow_px, trail.line
@@ -61,7 +61,10 @@ def trail_mask(shape: tuple[int, int], trails: Sequence[Trail], grow_px: float =
 
 
 def half_width(trail: Trail) -> float:
-    """One FWHM, which takes in 98% of a Gaussian's light, or further if the measured profile is still lit there."""
+    """Return how far to mask on each side of a trail, in pixels.
+
+    That is one FWHM, which takes in 98% of a Gaussian's flux, or more if the measured profile is still bright there.
+    """
     if not trail.fwhm_px > 0:
         return UNMEASURED_HALF_WIDTH_PX
     if trail.profile is None:
@@ -72,7 +75,7 @@ def half_width(trail: Trail) -> float:
 
 
 def _file_names(trails: Sequence[Detection]) -> dict[str, str]:
-    """After each frame's file; after its id where two frames would share a name, also if only its case differs."""
+    """Return the name of each frame's mask: after its file, or after its id if two would differ at most in case."""
     stems = {found.frame_id: _stem(found.info) for found in trails}
     uses = Counter(stem.lower() for stem in stems.values())
     return {frame_id: f"{stem if uses[stem.lower()] == 1 else frame_id}.mask.fits" for frame_id, stem in stems.items()}
@@ -84,6 +87,7 @@ def _stem(info: FrameInfo) -> str:
 
 
 def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> None:
+    """Write the mask of one frame's trails, atomically."""
     import fitsio
 
     info = in_frame[0].info
@@ -97,6 +101,7 @@ def _write_mask(path: Path, in_frame: Sequence[Detection], grow_px: float) -> No
 
 
 def _cards(info: FrameInfo, frame_id: str, trails: int) -> Iterator[tuple[str, object, str]]:
+    """Yield the keyword, value and comment of each card of a mask's header: the frame's WCS, origin and time."""
     import fitsio
 
     yield CHECKSUM_CARD

@@ -1,4 +1,4 @@
-"""Which FITS files lfda-stream wrote, and so may replace."""
+"""Telling the FITS files that lfda-stream wrote, and so may replace, from those of the user."""
 
 import re
 import zlib
@@ -10,9 +10,9 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.readers.fits_stream import FitsFile
 from lfda_stream.readers.fits_tables import tables_in
 
-# A file's checksum stands in this card. A user's tools copy the card into what they make of the file, but not rightly.
+# A file's checksum stands in this card. A user's tools may copy the card, but it will not fit their file.
 CHECKSUM_CARD: Final = ("LFDASEAL", "00000000", "CRC-32 as lfda-stream wrote this file")
-_SEAL: Final = re.compile(rb"LFDASEAL= '([0-9a-f]{8})'")
+_CHECKSUM: Final = re.compile(rb"LFDASEAL= '([0-9a-f]{8})'")
 _HEAD_BYTES: Final = 2880
 _FITS_STARTS: Final = (b"SIMPLE", b"BZh", b"\x1f\x8b")
 
@@ -34,36 +34,41 @@ _FIRST_TABLES: Final = {
 
 
 def with_checksum(content: bytes) -> bytes:
-    """A FITS file that has `CHECKSUM_CARD` in its first block, with its checksum filled in."""
-    return _with_seal(content, f"{zlib.crc32(content):08x}")
+    """Return a FITS file that has `CHECKSUM_CARD` in its first block, with the checksum filled in."""
+    return _set_checksum(content, f"{zlib.crc32(content):08x}")
 
 
 def refuse_to_replace_user_files(paths: Iterable[Path], *, also: str = "") -> None:
-    """Refuse to go on if any of these files is FITS that lfda-stream did not write. `also` is what --overwrite does."""
-    if foreign := [path for path in paths if _is_foreign(path)]:
+    """Raise an `InputError` if any of these files is FITS that lfda-stream did not write.
+
+    `also` says, for the message, what else --overwrite would do.
+    """
+    if foreign := [path for path in paths if _is_user_fits(path)]:
         others = f" (nor did it {len(foreign) - 1:,} more there)" if len(foreign) > 1 else ""
         remedy = f"Give -o another name, or add --overwrite to replace it{f', which {also}' if also else ''}."
         message = f"{foreign[0]} would be lost: lfda-stream did not write it as it is{others}. {remedy}"
         raise InputError(message, "would replace a file")
 
 
-def _is_foreign(path: Path) -> bool:
+def _is_user_fits(path: Path) -> bool:
+    """Return whether a path is a FITS file that lfda-stream did not write, or that has been changed since."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if not head or not (path.suffix.lower() == ".fits" or head.startswith(_FITS_STARTS)):
         return False
-    if seal := _SEAL.search(head):
-        return f"{zlib.crc32(_with_seal(path.read_bytes(), CHECKSUM_CARD[1])):08x}" != seal[1].decode()
+    if checksum := _CHECKSUM.search(head):
+        return f"{zlib.crc32(_set_checksum(path.read_bytes(), CHECKSUM_CARD[1])):08x}" != checksum[1].decode()
     return not _is_of_first_release(path)
 
 
-def _with_seal(content: bytes, seal: str) -> bytes:
-    return _SEAL.sub(f"LFDASEAL= '{seal}'".encode(), content, count=1)
+def _set_checksum(content: bytes, checksum: str) -> bytes:
+    return _CHECKSUM.sub(f"LFDASEAL= '{checksum}'".encode(), content, count=1)
 
 
 def _is_of_first_release(path: Path) -> bool:
+    """Return whether a FITS file is a mask or a table as release 1.0 wrote them."""
     try:
         with FitsFile(path) as file:
             primary, tables = file.hdus[0], tables_in(file)

@@ -17,12 +17,12 @@ from lfda_stream.store.documents import Damaged
 from lfda_stream.store.result_sets import Results, SavedStep, result_names, stray_folders
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 
-# What a user must know before trusting a set of results, in the same words wherever they are shown.
+_MAX_EXAMPLES = 5  # failures of one cause that are printed
 
 
 @dataclass(frozen=True)
 class Caveats:
-    """The counts behind the warnings."""
+    """What a user must know before trusting a result set, in the same words wherever it is shown."""
 
     results: Results
     crowded: int  # frames that reached the limit on candidates
@@ -30,7 +30,7 @@ class Caveats:
 
     @classmethod
     def of(cls, results: Results, searches: Iterable[SavedStep]) -> "Caveats":
-        """Count over the ``search`` steps of a set."""
+        """Return the caveats of a result set, from its ``search`` steps."""
         steps = list(searches)
         older = [step for step in steps if step.revision < SEARCH_REVISION and results.method != "paper"]
         return cls(
@@ -38,7 +38,7 @@ class Caveats:
         )
 
     def crowded_lines(self) -> Iterator[str]:
-        """That trails may be missing."""
+        """Yield a warning if some frames had too many candidates, so that trails may be missing."""
         if self.crowded:
             yield (
                 f"{count(self.crowded, 'frame')} reached the limit on candidates, and may have more trails. "
@@ -46,7 +46,7 @@ class Caveats:
             )
 
     def lines(self) -> Iterator[str]:
-        """Each warning."""
+        """Yield every warning."""
         yield from self.crowded_lines()
         if self.older:
             yield (
@@ -56,16 +56,13 @@ class Caveats:
 
 
 def detect_command(results: Results) -> str:
-    """The command that goes on with a set of results."""
+    """Return the command that goes on with a result set."""
     words = [f"lfda-stream detect {quoted(results.store.path)}"]
     if results.method != "full":
         words.append(f"--method {results.method}")
     if results.name != results.method:
         words.append(f"--name {results.name}")
     return " ".join(words + [f"--set {key}={value}" for key, value in results.chosen_params().items()])
-
-
-_MOST_EXAMPLES = 5
 
 
 @dataclass
@@ -132,7 +129,7 @@ class Status:
             search.add(shard, summary)
 
     def to_json(self) -> dict[str, Any]:
-        """What ``status --json`` prints."""
+        """Return what ``status --json`` prints."""
         ingested = self.shards - len(self.not_ingested)
         return {
             "store": self.store,
@@ -164,6 +161,7 @@ class Status:
         return "\n".join(self._lines())
 
     def _lines(self) -> Iterator[str]:
+        """Yield the lines that ``status`` prints."""
         yield self.store
         yield f"Planned:  {count(self.shards, 'shard')}, {count(self.files, 'file')}"
         ingested = count(self.shards - len(self.not_ingested), "shard")
@@ -191,12 +189,12 @@ class Status:
 
 
 def open_files_line(files: int) -> str:
-    """That some frames are in no shard yet, and what to do."""
+    """Return a sentence that says how many files of `watch` are in no shard yet, and what to do."""
     return f"{count(files, 'file')} of `watch` in no shard yet: end it with Ctrl-C or, if it was killed, run it again."
 
 
 def read_status(store: Store) -> Status:
-    """Look at every shard's plan, summary and results. Damage counts as a failure, and stops nothing."""
+    """Return a store's state, from each shard's plan, summary and results. Damage is listed as a failure."""
     status, failures = Status(str(store.path), open_files=store.open_files(), strays=stray_folders(store)), _Failures()
     for name in result_names(store):
         with failures.noting_damage():
@@ -208,10 +206,10 @@ def read_status(store: Store) -> Status:
         with failures.noting_damage():
             summary = store.summary(shard)
             if store.is_lost(shard):
-                raise Damaged(store.path, store.shard_path(shard), "is missing")
+                raise store.lost_error(shard)
         failures.add_shard(plan, summary)
         status.add(shard, plan, summary)
-    status.failures, status.removed = failures.standing()
+    status.failures, status.removed = failures.remaining()
     return status
 
 
@@ -224,12 +222,14 @@ class _Failures:
 
     @contextlib.contextmanager
     def noting_damage(self) -> Iterator[None]:
+        """Return a context manager that catches `Damaged`, and notes it as a failure."""
         try:
             yield
         except Damaged as error:
             self._by_path[str(error.path)] = error.as_failure()
 
     def add_shard(self, plan: ShardPlan | None, summary: ShardSummary | None) -> None:
+        """Note a shard's failures, and forget the earlier ones of the files that it tries again."""
         for path in plan.retries if plan else ():
             self._by_path.pop(path, None)
         if summary and summary.failures:
@@ -238,8 +238,8 @@ class _Failures:
             self._were_there.update(path for path, fingerprint in files if fingerprint and path in failed)
             self._by_path |= failed
 
-    def standing(self) -> tuple[list[Failure], int]:
-        """The failures, less those of files that the user has deleted from a folder that is still there; and those."""
+    def remaining(self) -> tuple[list[Failure], int]:
+        """Return the failures, except those of files that the user has deleted since, and the number of those."""
         removed = {path for path in self._were_there & self._by_path.keys() if _is_removed(path)}
         return [failure for path, failure in self._by_path.items() if path not in removed], len(removed)
 
@@ -265,8 +265,9 @@ def _to_do(shards: list[int], verb: str = "do") -> Iterator[str]:
 
 
 def _failure_lines(failures: list[Failure]) -> Iterator[str]:
+    """Yield the number of failures of each cause, and the messages of the first few."""
     for cause, group in wording.by_cause(failures).items():
         yield f"  Failed, {cause}: {len(group):,}"
-        yield from (f"    {failure.message}" for failure in group[:_MOST_EXAMPLES])
-        if len(group) > _MOST_EXAMPLES:
-            yield f"    ... and {len(group) - _MOST_EXAMPLES:,} more, which --json lists"
+        yield from (f"    {failure.message}" for failure in group[:_MAX_EXAMPLES])
+        if len(group) > _MAX_EXAMPLES:
+            yield f"    ... and {len(group) - _MAX_EXAMPLES:,} more, which --json lists"

@@ -13,7 +13,7 @@ Row = dict[str, Any]  # None stands for an unknown value
 
 @dataclass(frozen=True)
 class Column:
-    """A column's name, its type, and the format that keeps all that is significant of a number."""
+    """A column's name, Python type and unit, and the format that keeps a number's significant digits."""
 
     name: str
     kind: type
@@ -88,7 +88,7 @@ VERDICT_COLUMN: Final = Column("verdict", str)
 
 
 def make_row(columns: list[Column], values: dict[str, Any]) -> Row:
-    """The values of these columns, in their order and with None for the unknown ones."""
+    """Return the values of these columns, in their order and with None for the unknown ones."""
     return {column.name: _cell(values.get(column.name), column.kind) for column in columns}
 
 
@@ -103,7 +103,7 @@ def frame_values(frame_id: str, info: FrameInfo) -> dict[str, Any]:
 
 
 def trail_row(found: Detection) -> Row:
-    """The row of a trail, or of a rejected candidate."""
+    """Return the row of a trail, or of a rejected candidate."""
     trail, info = found.trail, found.info
     values = frame_values(found.frame_id, info) | values_of(found, "trail_id event_id")
     values |= values_of(trail, "x1 y1 x2 y2 length_px fwhm_px snr flux found_by rejected_by bow_px confidence")
@@ -124,6 +124,7 @@ def trail_row(found: Detection) -> Row:
 
 
 def _cell(value: Any, kind: type) -> Any:
+    """Return a value as its column's type, or None if it is empty, not finite or `UNKNOWN`."""
     if value is None:
         return None
     if kind is str:

@@ -24,7 +24,10 @@ _BLANKS: Final = {str: "", int: UNKNOWN, float: np.nan}
 
 
 def check_target(path: Path, *, regions: bool = True, overwrite: bool = False, also: str = "") -> None:
-    """Refuse a table that could not be written, or would replace a user's FITS file, before any work for it."""
+    """Raise an `InputError` if a table could not be written at `path`, or would replace a user's FITS file.
+
+    `regions` allows a ``.reg`` file, and `also` is as for `refuse_to_replace_user_files`.
+    """
     known = [suffix for suffix in _WRITERS if regions or suffix != ".reg"]
     if path.suffix.lower() not in known:
         raise InputError(f"The extension of {path} picks the table's format. End it in one of: {', '.join(known)}.")
@@ -53,12 +56,12 @@ def write_csv(file: TextIO, columns: list[Column], rows: Iterable[Row]) -> None:
 
 
 def csv_heading(columns: list[Column]) -> str:
-    """The first line of a CSV."""
+    """Return the first line of a CSV."""
     return _csv_text(column.name for column in columns)
 
 
 def csv_line(columns: list[Column], row: Row) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Return a row as a line of CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     return _csv_text(_csv_cell(row[column.name], column) for column in columns)
 
 
@@ -69,7 +72,7 @@ def _csv_text(cells: Iterable[str]) -> str:
 
 
 def to_astropy(columns: list[Column], rows: Iterable[Row]) -> "Table":
-    """The rows with their units, and with unknown values masked."""
+    """Return the rows as a table with units, and with unknown values masked."""
     from astropy.table import MaskedColumn, Table
 
     cells = [tuple(row[column.name] for column in columns) for row in rows]
@@ -108,7 +111,7 @@ def _on_one_line(text: str) -> str:
 
 
 def _in_ascii(text: str) -> str:
-    """All that FITS allows."""
+    """Return text in printable ASCII, which is all that FITS allows, with escapes for the rest."""
     return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -117,6 +120,7 @@ def _with_text(rows: Iterable[Row], change: Callable[[str], str]) -> Iterable[Ro
 
 
 def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
+    """Write the rows as a FITS binary table, with the checksum that marks the file as ours."""
     from astropy.io import fits
 
     table = to_astropy(columns, _with_text(rows, _in_ascii))
@@ -128,9 +132,9 @@ def _write_fits(path: Path, columns: list[Column], rows: Iterable[Row]) -> None:
 
 
 def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:
-    """Lines on the sky, which fit any image of it; in pixels, counted from 1, only where there is no WCS.
+    """Write the trails as DS9 lines: on the sky, or in pixels counted from 1 where there is no WCS.
 
-    They follow each row's ``course``, so an arc is several lines with one tag.
+    The lines follow each row's ``course``, so an arc is several lines with one tag.
     """
     with path.open("w", encoding="ascii") as file:
         file.write("# Region file format: DS9 version 4.1\n")

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def trail_table(store: StrPath, *, name: str | None = None, rejected: bool = False) -> "Table":
-    """The table of ``lfda-stream trails``: a row for each trail. It warns if some shards are still to search.
+    """Return the table of ``lfda-stream trails``, with a row for each trail. Warn if some shards are not searched.
 
     Parameters
     ----------
@@ -42,6 +42,13 @@ def trail_table(store: StrPath, *, name: str | None = None, rejected: bool = Fal
     -------
     astropy.table.Table
         With units, and with unknown values masked.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> trails = lfda_stream.trail_table("sky.zarr")
+    >>> len(trails), trails["length_px"].unit
+    (1, Unit("pix"))
     """
     gathered = gather(Results.open(Store.open(store), name), rejected=rejected)
     if gathered.missing:
@@ -50,7 +57,7 @@ def trail_table(store: StrPath, *, name: str | None = None, rejected: bool = Fal
 
 
 def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
-    """The table of ``lfda-stream frames``: each frame's outcome, time, noise, seeing and unmasked area.
+    """Return the table of ``lfda-stream frames``: each frame's outcome, time, noise, seeing and unmasked area.
 
     Parameters
     ----------
@@ -63,6 +70,12 @@ def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
     -------
     astropy.table.Table
         With units, and with unknown values masked.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> lfda_stream.frame_table("sky.zarr")["outcome"].tolist()
+    ['trails', 'none']
     """
     opened = Store.open(store)
     if absent := opened.absent():
@@ -71,7 +84,7 @@ def frame_table(store: StrPath, *, name: str | None = None) -> "Table":
 
 
 def trail_rows(detections: Iterable[Detection], verdicts: dict[str, str]) -> Iterator[Row]:
-    """All that any format of the table may want of each trail."""
+    """Return each trail's row, with the ``course`` that a region file needs and the user's ``verdict``."""
     return (trail_row(d) | {"course": d.course, "verdict": verdicts.get(d.trail_id)} for d in detections)
 
 
@@ -81,12 +94,12 @@ def write_trail_table(path: Path, detections: Iterable[Detection]) -> None:
 
 
 def gather_if_any(store: Store, name: str | None) -> Gathered | None:
-    """The results that `name` means; None if none is asked for and the store has none."""
+    """Return the results that `name` means, or None if no name is given and the store has no results."""
     return gather(Results.open(store, name), linked=False) if name or result_names(store) else None
 
 
 def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
-    """A row for each stored frame, one shard at a time."""
+    """Yield a row for each stored frame, reading one shard at a time."""
     trails = Counter(found.frame_id for found in gathered.trails) if gathered else Counter[str]()
     for shard in store.shards():
         steps = gathered.steps.get(shard, []) if gathered else []
@@ -98,6 +111,7 @@ def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
 
 
 def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:
+    """Return the row of a frame that has so many trails. `outcome` is None if it has not been searched."""
     info = frame.info
     values = frame_values(frame.frame_id, info) | values_of(info, "ra dec height width mask_kind path")
     values["outcome"] = "not searched"

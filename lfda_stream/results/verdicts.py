@@ -1,4 +1,4 @@
-"""The marks, real or false, that the report exports."""
+"""Reading the verdicts, real or false, that a user gave to trails in the report and exported."""
 
 import csv
 import re
@@ -38,6 +38,7 @@ def read_verdicts(path: str | Path) -> dict[str, str]:
 
 
 def _find_header(lines: list[str], path: str | Path) -> tuple[int, str, list[str]]:
+    """Return the number of the line that names the columns, its delimiter, and the names."""
     for number, line in enumerate(lines):
         for delimiter in ",;\t| ":
             names = [_column_name(cell) for cell in re.split(" +" if delimiter == " " else re.escape(delimiter), line)]
@@ -51,5 +52,5 @@ def _column_name(cell: str) -> str:
 
 
 def _clean(cell: str) -> str:
-    """Without spaces, quotes, or the apostrophe that keeps a spreadsheet from running a cell."""
+    """Return a cell without spaces, quotes, or the apostrophe that keeps a spreadsheet from running it."""
     return cell.strip().strip("\"'\u200b").strip()

@@ -1,4 +1,4 @@
-"""Checking a store, and mending it."""
+"""Checking a store for damage, and repairing it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -30,7 +30,7 @@ class VerifySummary:
     repaired : list of str
         A line for each file that was damaged and is now sound, with its frames.
     failures : list of Failure
-        The damage that stands, with a failure for each frame that cannot be read.
+        The damage that remains, with a failure for each frame that cannot be read.
     """
 
     frames: int = 0
@@ -46,13 +46,14 @@ class VerifySummary:
 def verify_store(
     store: StrPath, *, repair: bool = False, jobs: int | None = None, progress: Progress = no_progress
 ) -> VerifySummary:
-    """Check every file of a store, and on request mend what can be mended.
+    """Check every file of a store, and on request repair what can be repaired.
 
     Parameters
     ----------
     store : path
+        A store that `ingest_files` made.
     repair : bool
-        Restore labels and masks from each shard's spare, and pixels from their FITS files. What cannot be had again
+        Restore labels and masks from each shard's backup, and pixels from their FITS files. What cannot be had again
         is left as it is, and the other frames stay usable. Run nothing else on the store meanwhile.
     jobs, progress : optional
         As for `detect_store`.
@@ -60,6 +61,13 @@ def verify_store(
     Returns
     -------
     VerifySummary
+        The damage that remains is listed in its ``failures``.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> print(lfda_stream.verify_store("sky.zarr"))
+    Checked 2 frames: the store is sound.
     """
     jobs, summary = count_jobs(jobs), VerifySummary()
     try:
@@ -82,12 +90,15 @@ def verify_store(
 
 @dataclass(frozen=True)
 class _ShardTask:
+    """One shard for a worker to inspect."""
+
     store: Store
     shard: int
 
     @property
     def path(self) -> str:
-        return str(self.store.shard_path(self.shard))
+        """What a failure of this task is reported for."""
+        return self.store.shard_label(self.shard)
 
 
 def _inspect(task: _ShardTask) -> Inspection:
@@ -95,15 +106,17 @@ def _inspect(task: _ShardTask) -> Inspection:
 
 
 def _verify_common(store: Store, repair: bool, summary: VerifySummary) -> None:
+    """Check, and on request repair, the files that belong to no single shard."""
     before = after = inspect_common(store)
     if repair:
         summary.notes += repair_common(store.upgrade(), before)
         store.update_root()
         after = inspect_common(store)
-    _account(before, after, repair, summary)
+    _summarize(before, after, repair, summary)
 
 
 def _verify_shards(store: Store, repair: bool, summary: VerifySummary, jobs: int, progress: Progress) -> None:
+    """Check all shards in the workers, and on request repair them one by one."""
     tasks = [_ShardTask(store, shard) for shard in store.shards()]
     inspections = list(counted(run_tasks(_inspect, tasks, jobs), ticker(progress, "Checking, by shard", len(tasks))))
     for shard, before in enumerate(inspections):
@@ -114,10 +127,11 @@ def _verify_shards(store: Store, repair: bool, summary: VerifySummary, jobs: int
             summary.notes += repair_shard(store, shard, before, jobs)
         if repair:
             ensure_backup(store, shard)
-        _account(before, inspect_shard(store, shard) if repair and before.damage else before, repair, summary)
+        _summarize(before, inspect_shard(store, shard) if repair and before.damage else before, repair, summary)
 
 
-def _account(before: Inspection, after: Inspection, tried: bool, summary: VerifySummary) -> None:
+def _summarize(before: Inspection, after: Inspection, after_repair: bool, summary: VerifySummary) -> None:
+    """Add to the summary what was repaired between two inspections, and what is still damaged."""
     summary.frames += after.frames
     for path, damage in before.damage.items():
         if path not in after.damage:
@@ -126,25 +140,27 @@ def _account(before: Inspection, after: Inspection, tried: bool, summary: Verify
                 f"{'Set aside' if not path.exists() else 'Repaired'} {path}, which {damage.fault}.{frames}"
             )
     for path, damage in after.damage.items():
-        summary.failures += _failures(path, damage, tried)
-    for frame_id, fate in after.lost_originals.items():
+        summary.failures += _failures(path, damage, after_repair)
+    for frame_id, reason in after.lost_originals.items():
         remedy = "Put the old file back, or ingest it from its new place."
-        message = f"The pixels of {frame_id} were dropped by --keep trails, and {fate}. {remedy}"
+        message = f"The pixels of {frame_id} were dropped by --keep trails, and {reason}. {remedy}"
         summary.failures.append(Failure(frame_id, PIXELS_GONE, message))
 
 
-def _failures(path: Path, damage: Damage, tried: bool) -> Iterator[Failure]:
-    remedy = " Restore it from a backup, or put the FITS files back and repair again." if tried else ""
+def _failures(path: Path, damage: Damage, after_repair: bool) -> Iterator[Failure]:
+    """Yield a failure for each frame that a damaged file affects, or one for the file if it affects none by itself."""
+    remedy = " Restore it from a backup, or put the FITS files back and repair again." if after_repair else ""
     if not damage.frames:
         yield Failure(str(path), DAMAGED, f"{path} {damage.fault}.{remedy}")
     for frame in damage.frames:
-        if tried:
+        if after_repair:
             remedy = f" Put {frame.info.path} back as it was, or ingest it from its new place, and repair again."
         message = f"{frame.info.source} ({frame.frame_id}) is damaged: {path} {damage.fault}.{remedy}"
         yield Failure(frame.info.path, DAMAGED, message)
 
 
 def _next_steps(store: Store) -> Iterator[str]:
+    """Yield a sentence with the command for each ingest or search that is unfinished."""
     if absent := store.absent():
         yield f"{absent}."
     for name in result_names(store):

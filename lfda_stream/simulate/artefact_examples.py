@@ -107,7 +107,7 @@ def _rotated_bleeds(sky: Sky, rng: Generator) -> Sky:
     """Add three bleeds, and rotate the image so that they no longer follow its columns."""
     saturation, angle_deg, cropped = log_uniform(rng, 500, 1e4), rng.uniform(1, 45), rng.random() < 0.6
     sky = _repeated(3, _bleed)(sky, rng)
-    return sky.changed(lambda image: cameras.turned(image.clip(max=saturation), angle_deg, cropped=cropped))
+    return sky.changed(lambda image: cameras.rotated(image.clip(max=saturation), angle_deg, cropped=cropped))
 
 
 def _bad_lines(sky: Sky, rng: Generator) -> Sky:
@@ -125,7 +125,7 @@ def _bad_lines(sky: Sky, rng: Generator) -> Sky:
 def _rotated_bad_lines(sky: Sky, rng: Generator) -> Sky:
     """Add bad columns, bad rows and banding, and rotate the image so that they no longer follow its axes."""
     sky = _repeated(2, _bad_lines)(sky, rng).with_banding(log_uniform(rng, 0.03, 0.3))
-    return sky.changed(lambda image: cameras.turned(image, rng.uniform(1, 45)))
+    return sky.changed(lambda image: cameras.rotated(image, rng.uniform(1, 45)))
 
 
 def _weak_bad_line(sky: Sky, rng: Generator, *, column: bool) -> Sky:
@@ -280,7 +280,9 @@ ARTEFACTS: Final[dict[str, Example]] = {
     "step: survey edge": _weak_bright_edge,
     "step: survey ghost": _uniform(Sky.with_ghost, radius_px=(50, 500), level=(0.2, 1.5)),
     "galaxy: survey": _uniform(Sky.with_edge_on_galaxy, length_px=(80, 500), peak=(3, 50)),
-    "patchy: survey": lambda sky, rng: sky.with_star_chain(length_px=rng.uniform(200, 900), count=rng.integers(5, 12)),
+    "patchy: survey": lambda sky, rng: sky.with_star_chain(
+        length_px=rng.uniform(200, 900), count=int(rng.integers(5, 12))
+    ),
     "cosmic_ray: survey": lambda sky, rng: sky.with_cosmic_rays(),
 }
 SURVEY_ARTEFACTS: Final = [example for name, example in ARTEFACTS.items() if ": survey" in name]

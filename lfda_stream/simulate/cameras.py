@@ -31,7 +31,7 @@ def trailed(image: Image, rng: Generator, *, length_px: float, angle_deg: float,
     return cv2.filter2D(sources, -1, kernel / kernel.sum()) + _noise(rng, image.shape)
 
 
-def turned(image: Image, angle_deg: float, *, cropped: bool = False) -> Image:
+def rotated(image: Image, angle_deg: float, *, cropped: bool = False) -> Image:
     """Return the image rotated about its centre, as registration leaves it.
 
     The corners that have no data are NaN. With `cropped` they hold empty sky, as if cut from a larger field.

@@ -161,6 +161,7 @@ def stage_file(task: FileTask, on_frame: Callable[[Frame, str], None] | None = N
 
 
 def _dry_run_file(task: FileTask) -> tuple[set[str], Failure | None]:
+    """Return the ids of a file's frames, and the failure that cut them short, if any."""
     copy, frame_ids = task.order.arrived(), set()
     _fingerprint(copy)
     try:
@@ -191,6 +192,7 @@ def fill_shard(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary
 
 
 def _add_frames(writer: ShardWriter, frames: list[StagedFrame], known: set[str], summary: ShardSummary) -> None:
+    """Give the writer those of one file's frames that are not `known`, and count them all in the summary."""
     new = [frame for frame in frames if frame.frame_id not in known]
     if repeated := [frame.frame_id for frame in frames if frame.frame_id in known]:
         summary.repeats += len(repeated)

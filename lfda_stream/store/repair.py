@@ -176,6 +176,7 @@ def _rebuild_pack(path: Path, damaged: list[StoredFrame]) -> None:
 
 
 def _chunks_from_file(frame: StoredFrame, name: str) -> list[bytes]:
+    """Return a frame's chunks of the array `name`, made again from its FITS file; none if that is not possible."""
     try:
         reread = _read_again(frame)
     except InputError:
@@ -186,6 +187,7 @@ def _chunks_from_file(frame: StoredFrame, name: str) -> list[bytes]:
 
 
 def _read_again(frame: StoredFrame) -> Frame | None:
+    """Return a stored frame as its FITS file gives it now, with its mask and catalogue."""
     store, info = frame.group.store, frame.info
     path, _ = originals.read_pixels(store, frame.shard, info, frame.frame_id)
     options = dataclasses.replace(store.plan(frame.shard).options, hdu=str(info.hdu))
@@ -204,6 +206,7 @@ def _ingest_again(store: Store, shard: int, jobs: int) -> None:
 
 
 def _loses_nothing(store: Store, shard: int, frame_ids: set[str], new: ShardSummary) -> bool:
+    """Return whether a rebuilt shard, with these frames and this summary, has all that the old one had."""
     if not store.is_ingested(shard):
         return new.frames > 0 or not new.failures
     with contextlib.suppress(Damaged):

@@ -1,4 +1,8 @@
-"""A live night: each file of a folder ingested and searched as it arrives."""
+"""Watching a folder during a night, to ingest and search each file as it arrives.
+
+`arrivals` notices whole files, `night` reads and searches them, `live_table` keeps the table of trails current, and
+`reporter` tells the user.
+"""
 
 import contextlib
 import threading
@@ -28,8 +32,8 @@ from lfda_stream.watch.live_table import LiveTable
 from lfda_stream.watch.night import Night, Settings
 from lfda_stream.watch.reporter import Reporter, WatchSummary
 
-_POLL_S = 0.05
-_MOST_AT_ONCE = 100  # files of a backlog
+_POLL_S = 0.05  # between looks at the folder; small beside the time to search a frame
+_MAX_BATCH_FILES = 100  # files of a backlog, before the folder is looked at again
 
 
 def watch_folder(
@@ -87,6 +91,16 @@ def watch_folder(
     Returns
     -------
     WatchSummary
+        The counts of new frames and trails, the failures, and the files that were still waiting.
+
+    Examples
+    --------
+    >>> import lfda_stream
+    >>> import threading
+    >>> stop = threading.Event()
+    >>> summary = lfda_stream.watch_folder("frames", "night.zarr", stop=stop, on_trail=lambda row: stop.set())
+    >>> summary.trails  # this watch ends at its first trail
+    1
     """
     watched, target = _checked_places(folder, store, table, overwrite)
     template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
@@ -99,7 +113,7 @@ def watch_folder(
         _catch_up(settings, reporter, progress)
         live = LiveTable(results, target, reporter)
         night = Night(settings, shard, live, reporter.file)
-        arrivals = Arrivals(watched, wanted, night.known, reporter.failure)
+        arrivals = Arrivals(watched, wanted, night.history.stored_versions(), reporter.failure)
         with contextlib.suppress(KeyboardInterrupt):
             live.refresh()
             on_message(f"Watching {watched}. Ctrl-C ends it.")
@@ -114,6 +128,7 @@ def watch_folder(
 def _checked_places(
     folder: StrPath, store: StrPath, table: StrPath | None, overwrite: bool
 ) -> tuple[Path, Path | None]:
+    """Return the absolute paths of the folder and the table, or raise an `InputError` if either cannot be used."""
     watched, target = user_path(folder), user_path(table).absolute() if table else None
     if not watched.is_dir():
         raise InputError(f"{folder} is no folder. Make it, or give the one that the camera writes to.")
@@ -125,6 +140,7 @@ def _checked_places(
 
 
 def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: str) -> bool:
+    """Return whether a path is a selected image under the watched folder, and not the table that is written there."""
     is_inside = path.startswith(f"{str(watched).rstrip('/')}/") and path != str(table)
     return is_inside and is_image_name(file_name(path)) and selection.takes(file_name(path))
 
@@ -144,9 +160,10 @@ def _catch_up(settings: Settings, reporter: Reporter, progress: Progress) -> Non
 
 
 def _keep_up(night: Night, arrivals: Arrivals, live: LiveTable, inbox: Path, stop: threading.Event) -> None:
+    """Take files as they arrive and keep the table current, until `stop` is set."""
     while not stop.is_set():
         if paths := arrivals.ready():
-            night.take(arrivals, paths[:_MOST_AT_ONCE], inbox, stop)
+            night.take(arrivals, paths[:_MAX_BATCH_FILES], inbox, stop)
         else:
             time.sleep(_POLL_S)  # `stop.wait` holds a lock that a signal's handler would need
         night.close_if_idle()

@@ -18,11 +18,14 @@ from lfda_stream.results.tables import write_trail_table
 from lfda_stream.store.result_sets import Found, Results
 from lfda_stream.watch.reporter import Reporter
 
-# A table that is written again for each new trail, and so keeps the text of the rows that have not changed.
+_PAUSE_PER_WRITE_TIME = 4  # the pause after a write is so many times its duration, so that a backlog is not held up
 
 
 class TableFile:
-    """Only a CSV is made of lines that stand alone. The other formats are made anew each time."""
+    """A table file that is written again for each new trail.
+
+    A CSV's unchanged lines are kept from one write to the next. The other formats are made anew each time.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -39,6 +42,7 @@ class TableFile:
             scratch.write_bytes(text.encode())
 
     def _line(self, found: Detection) -> str:
+        """Return a trail's line of CSV, from the last write if its row has not changed."""
         before, line = self._lines.get(found.trail_id, (None, ""))
         if before and before.trail is found.trail and _gathered_facts(before) == _gathered_facts(found):
             return line
@@ -46,15 +50,12 @@ class TableFile:
 
 
 def _gathered_facts(found: Detection) -> tuple[object, ...]:
-    """What later trails can change about an earlier one."""
+    """Return what later trails can change about an earlier one."""
     return found.event_id, found.fixed, found.identity
 
 
-_REST = 4  # after a table is written, for so many times as long, so that it does not hold up a backlog
-
-
 class LiveTable:
-    """Tells of each trail once, and keeps a file of them current."""
+    """All trails so far. Each is reported once, and the table file, if there is one, is kept current."""
 
     def __init__(self, results: Results, path: Path | None, reporter: Reporter) -> None:
         self._results, self._reporter = results, reporter
@@ -63,38 +64,39 @@ class LiveTable:
         self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
         self._recent = deque[Found](maxlen=MAX_FRAMES_COMPARED)
         self._background = ThreadPoolExecutor(1)
-        self._settling = deque[tuple[Future[Gathered], list[str]]]()
+        self._following = deque[tuple[Future[Gathered], list[str]]]()
         self._is_stale, self._not_before = True, 0.0
 
-    def add(self, found: Found, *, is_news: bool = True) -> None:
-        """Take in what was found in one file."""
+    def add(self, found: Found, *, report: bool = True) -> None:
+        """Add what was found in one file, and report its trails unless `report` is False."""
         self._recent.append(found)
         trails = [each for each in found.detections if not each.trail.rejected_by]
-        for each in self._standing(trails) if is_news else ():
+        for each in self._without_repeats(trails) if report else ():
             self._reporter.trail(each)
         self._open |= {each.trail_id: each for each in trails}
         self._is_stale |= bool(trails)
 
-    def settle(self, shard: int, keep: str) -> None:
-        """Follow the trails through a shard that has just been closed, while the next frames are searched."""
-        self._settling.append((self._background.submit(self._settled, shard, keep), list(self._open)))
+    def start_following(self, shard: int, keep: str) -> None:
+        """Start to follow the trails through a shard that has just been closed, in a background thread."""
+        self._following.append((self._background.submit(self._follow_shard, shard, keep), list(self._open)))
 
     def refresh(self) -> None:
-        """Write the file if it lacks something."""
-        while self._settling and self._settling[0][0].done():
-            self._take_settled()
+        """Take in any following that has finished, and write the file if it is out of date."""
+        while self._following and self._following[0][0].done():
+            self._take_followed()
         if self._is_stale and (started := time.monotonic()) >= self._not_before:
             self._write()
-            self._not_before = time.monotonic() + _REST * (time.monotonic() - started)
+            self._not_before = time.monotonic() + _PAUSE_PER_WRITE_TIME * (time.monotonic() - started)
 
     def finish(self) -> None:
         """Wait for the following, and write the file a last time."""
-        while self._settling:
-            self._take_settled()
+        while self._following:
+            self._take_followed()
         self._background.shutdown()
         self._write()
 
-    def _settled(self, shard: int, keep: str) -> Gathered:
+    def _follow_shard(self, shard: int, keep: str) -> Gathered:
+        """Finish a closed shard's search, follow the trails, and return all results. It runs in the background."""
         results = self._results
         searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
         for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
@@ -103,23 +105,24 @@ class LiveTable:
             self._reporter.say(note)
         return gather(results, linked=False)
 
-    def _take_settled(self) -> None:
-        settled, trail_ids = self._settling.popleft()
+    def _take_followed(self) -> None:
+        """Wait for the oldest following, adopt its results, and report the trails that it has added."""
+        followed, trail_ids = self._following.popleft()
         known = {each.trail_id for each in self._gathered.trails} | self._open.keys()
-        self._gathered, self._is_stale = settled.result(), True
+        self._gathered, self._is_stale = followed.result(), True
         for trail_id in trail_ids:
             self._open.pop(trail_id, None)
         for each in self._gathered.trails:
             if each.trail_id not in known:
                 self._reporter.trail(each)
 
-    def _standing(self, trails: list[Detection]) -> list[Detection]:
-        """Those that the camera's recent frames do not show on the same pixels."""
+    def _without_repeats(self, trails: list[Detection]) -> list[Detection]:
+        """Return the trails that the camera's recent frames do not show on the same pixels."""
         if trails and self._results.method != "paper":
             trails = demote_repeats_among(trails, self._recent, self._results.params.faint.min_confidence)
         return [each for each in trails if not each.trail.rejected_by]
 
     def _write(self) -> None:
         if self._file:
-            self._file.write(self._gathered.linked_with(self._standing(list(self._open.values()))))
+            self._file.write(self._gathered.linked_with(self._without_repeats(list(self._open.values()))))
         self._is_stale = False

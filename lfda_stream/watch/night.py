@@ -1,10 +1,9 @@
-"""Each file that arrives, from its reading to its place in the open shard."""
+"""The way of each new file, from reading and searching it to its place in the open shard."""
 
 import contextlib
 import dataclasses
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,67 +19,62 @@ from lfda_stream.store.building import (
     FileTask,
     StagedFile,
     file_tasks,
-    readable_ids,
     stage_file,
     with_downloads_released,
 )
-from lfda_stream.store.documents import Damaged
+from lfda_stream.store.history import FileRecord
 from lfda_stream.store.open_shard import Entry, OpenShard
 from lfda_stream.store.originals import shared_name
 from lfda_stream.store.result_sets import Found, Results
 from lfda_stream.store.root import ShardPlan
-from lfda_stream.watch.arrivals import Arrivals, Stamp
+from lfda_stream.watch.arrivals import Arrivals
 from lfda_stream.watch.live_table import LiveTable
 
-_UNFINISHED = ("truncated", "empty file", "missing file", "unreadable catalogue")  # what a writer may yet mend
+_UNFINISHED = ("truncated", "empty file", "missing file", "unreadable catalogue")  # may pass once it is written
 _IDLE_S = 900.0  # without a file for so long, the night is over and its shard is closed
-_POOL_FROM = 4  # files for each worker; fewer are done here before the workers would have started
-_NO_SHARD = -1
+_MIN_FILES_PER_WORKER = 4  # files for each worker; fewer are done here before the workers would have started
+_NO_SHARD = -1  # the shard number of a detection until its shard is closed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How a night's files are read, searched and kept."""
 
-    results: Results
-    template: ShardPlan
-    shard_size: int
-    keep: str
-    jobs: int
+    results: Results  # the result set to add to, with its method and parameters
+    template: ShardPlan  # how files are read and compressed
+    shard_size: int  # files
+    keep: str  # as for `detect_store`
+    jobs: int  # worker processes
 
 
 class Night:
-    """What the store has made of each file, and the way of a new one into it."""
+    """The handler of new files: it reads and searches them, adds them to the open shard, and closes that when full."""
 
-    def __init__(self, settings: Settings, shard: OpenShard, table: LiveTable, note: Callable[[Entry], None]) -> None:
-        """`note` is told of each file that has been read, with what was found in its new frames."""
+    def __init__(
+        self, settings: Settings, shard: OpenShard, table: LiveTable, on_file: Callable[[Entry], None]
+    ) -> None:
+        """Go on from the open shard. `on_file` is called for each file read, with the results of its new frames."""
         self._settings, self._store = settings, settings.results.store
-        self._shard, self._table, self._note = shard, table, note
-        self.known: dict[str, Stamp] = {}
-        self._failures: dict[str, Failure | None] = {}  # of each file's last attempt
-        self._holders = defaultdict[str, set[int]](set)  # the shards that have a file of each name
+        self._shard, self._table, self._on_file = shard, table, on_file
+        self.history = shard.read_history(settings.template.options.hdu)
         self._last_file = time.monotonic()
-        for number in self._store.shards():
-            with contextlib.suppress(Damaged):
-                self._learn(number)
         for entry in shard.entries.values():
-            self._remember(entry.file.path, entry.file.fingerprint, entry.file.failure)
-            table.add(entry.found, is_news=False)
+            table.add(entry.found, report=False)
         if shard.is_closing or any(entry.template != settings.template for entry in shard.entries.values()):
             self.close_shard()
 
     def take(self, arrivals: Arrivals, paths: list[str], inbox: Path, stop: Event) -> None:
-        """Read and search some files, one after another until `stop`."""
+        """Read, search and record some files in order, until `stop` is set. `inbox` is a folder for their pixels."""
         results, jobs = self._settings.results, self._settings.jobs
-        workers = jobs if len(paths) >= _POOL_FROM * jobs else 1
-        with Downloads(tempfile.TemporaryDirectory, jobs) as fetched:
-            files = file_tasks(dataclasses.replace(self._settings.template, paths=paths), inbox, fetched)
-            tasks = [_Task(file, results.method, results.params, jobs // workers) for file in files]
+        workers = jobs if len(paths) >= _MIN_FILES_PER_WORKER * jobs else 1
+        with Downloads(tempfile.TemporaryDirectory, jobs) as downloads:
+            files = file_tasks(dataclasses.replace(self._settings.template, paths=paths), inbox, downloads)
+            tasks = [_SearchTask(file, results.method, results.params, jobs // workers) for file in files]
             with contextlib.closing(run_tasks(_read_and_search, tasks, workers)) as done:
-                for result in with_downloads_released(fetched, files, done):
+                for result in with_downloads_released(downloads, files, done):
                     if isinstance(result, Failure):
                         result = StagedFile(result.path, failure=result), Found()
-                    self._arrived(arrivals, *result)
+                    self._finish_file(arrivals, *result)
                     self._table.refresh()
                     if stop.is_set():
                         return
@@ -90,16 +84,16 @@ class Night:
         if self._shard.entries:
             names = list(map(shared_name, self._shard.entries))
             number = self._shard.close()
-            for name in names:
-                self._holders[name].add(number)
-            self._table.settle(number, self._settings.keep)
+            self.history.add_names(number, names)
+            self._table.start_following(number, self._settings.keep)
 
     def close_if_idle(self) -> None:
-        """Close the open shard if no file has come for long."""
+        """Close the open shard if no file has come for `_IDLE_S` seconds."""
         if time.monotonic() - self._last_file > _IDLE_S:
             self.close_shard()
 
-    def _arrived(self, arrivals: Arrivals, file: StagedFile, found: Found) -> None:
+    def _finish_file(self, arrivals: Arrivals, file: StagedFile, found: Found) -> None:
+        """Record a file that has been read, unless it changed meanwhile or seems to be still being written."""
         is_unfinished = file.failure and file.failure.cause in _UNFINISHED
         if arrivals.is_steady(file.path) and not (is_unfinished and arrivals.postponed(file.path)):
             self._record(file, found)
@@ -108,52 +102,30 @@ class Night:
             frame.image_file.unlink(missing_ok=True)  # unless the open shard has taken it
 
     def _record(self, file: StagedFile, found: Found) -> None:
+        """Add a file to the open shard if it has new frames or a new outcome, and report what was found in those."""
         frame_ids, earlier = {frame.frame_id for frame in file.frames}, self._shard.entries.get(file.path)
         if earlier and not earlier.frame_ids <= frame_ids:
             self.close_shard()  # the camera has used its name again, and a shard has each name once
             earlier = None
-        new = frame_ids - self._held(file.path)
-        reporter = new - earlier.frame_ids if earlier else new
-        is_retry = earlier.is_retry if earlier else file.path in self._failures
+        new = frame_ids - self._shard.ids_held_elsewhere(file.path, self.history)
+        unreported = new - earlier.frame_ids if earlier else new
+        last_attempt = self.history.records.get(file.path)
+        is_retry = earlier.is_retry if earlier else last_attempt is not None
         entry = Entry(file, self._settings.template, found.of_frames(new), is_retry)
-        if reporter or file.path not in self._failures or self._failures[file.path] != file.failure:
+        if unreported or last_attempt is None or last_attempt.failure != file.failure:
             self._shard.add(entry)
-            self._table.add(found.of_frames(reporter))
-        self._failures[file.path], self._last_file = file.failure, time.monotonic()
-        self._note(dataclasses.replace(entry, found=found.of_frames(reporter)))
+            self._table.add(found.of_frames(unreported))
+        self.history.records[file.path] = FileRecord(file.fingerprint, file.failure)
+        self._last_file = time.monotonic()
+        self._on_file(dataclasses.replace(entry, found=found.of_frames(unreported)))
         if len(self._shard.entries) >= self._settings.shard_size:
             self.close_shard()
 
-    def _held(self, path: str) -> set[str]:
-        """The frames that the store has from files of this name, but for this file's own open entry."""
-        name = shared_name(path)
-        same_name_shards = (
-            entry for other, entry in self._shard.entries.items() if other != path and shared_name(other) == name
-        )
-        return readable_ids(self._store, self._holders.get(name, ())).union(
-            *(entry.frame_ids for entry in same_name_shards)
-        )
-
-    def _learn(self, shard: int) -> None:
-        plan, summary = self._store.plan(shard), self._store.summary(shard)
-        if summary is None:
-            return
-        failures = {failure.path: failure for failure in summary.failures}
-        same_hdus = plan.options.hdu == self._settings.template.options.hdu
-        for path, fingerprint in zip(plan.paths, summary.files, strict=False):
-            self._holders[shared_name(path)].add(shard)
-            self._remember(path, fingerprint if same_hdus else [], failures.get(path))
-
-    def _remember(self, path: str, fingerprint: list[int], failure: Failure | None) -> None:
-        self._failures[path] = failure
-        if fingerprint and not failure:
-            self.known[path] = fingerprint[0], fingerprint[1]
-        else:
-            self.known.pop(path, None)
-
 
 @dataclass(frozen=True)
-class _Task:
+class _SearchTask:
+    """One file for a worker to read and search."""
+
     file: FileTask
     method: str
     params: Params
@@ -161,10 +133,12 @@ class _Task:
 
     @property
     def path(self) -> str:
+        """The file that a failure of this task is reported for."""
         return self.file.path
 
 
-def _read_and_search(task: _Task) -> tuple[StagedFile, Found]:
+def _read_and_search(task: _SearchTask) -> tuple[StagedFile, Found]:
+    """Return a file's compressed frames, and what was found in them while they were in memory."""
     found = Found()
 
     def search(frame: Frame, frame_id: str) -> None:

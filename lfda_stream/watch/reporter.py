@@ -1,4 +1,4 @@
-"""What a watch tells its user, as it goes and at its end."""
+"""What `watch` reports to its user, as it goes and at its end."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -22,7 +22,7 @@ class WatchSummary:
     outcomes : dict
         How many of the new frames had each outcome: ``trails``, ``none``, ``skipped`` or ``failed``.
     trails : int
-        The trails that it told of.
+        The number of trails that it reported.
     failures : list of Failure
         What could not be read or searched, each with its ``path``, ``cause`` and ``message``.
     waiting : list of str
@@ -43,24 +43,24 @@ class WatchSummary:
 
 
 class Reporter:
-    """Passes on what happens, and counts it."""
+    """The caller of the user's callbacks, which also counts what it reports in a `WatchSummary`."""
 
     def __init__(self, on_trail: Callable[[dict[str, Any]], object], on_message: Callable[[str], object]) -> None:
         self.summary, self._on_trail, self.say = WatchSummary(), on_trail, on_message
         self._warned: set[str] = set()
 
     def trail(self, found: Detection) -> None:
-        """Tell of a new trail."""
+        """Report a new trail."""
         self.summary.trails += 1
         self._on_trail(trail_row(found))
 
     def failure(self, failure: Failure) -> None:
-        """Tell of something that failed."""
+        """Report something that failed."""
         self.summary.failures.append(failure)
         self.say(f"error: {failure.message}")
 
     def file(self, entry: Entry) -> None:
-        """Tell of a file that has been read. A camera's frames share their warnings, so each is given once."""
+        """Report a file that has been read. A camera's frames share their warnings, so each is given once."""
         file, outcomes = entry.file, entry.found.outcomes
         self.summary.outcomes.update(outcome.outcome for outcome in outcomes)
         self.summary.failures = [failure for failure in self.summary.failures if failure.path != file.path]

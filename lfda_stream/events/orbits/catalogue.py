@@ -50,7 +50,7 @@ class Reading:
     numbers: "array.array[float]" = field(default_factory=lambda: array.array("d"))  # those of `Elements`, set by set
     names: list[str] = field(default_factory=list)  # the object's name for each set; empty if it has none
     failures: list[Failure] = field(default_factory=list)  # bad files and bad records
-    passed_over: list[str] = field(default_factory=list)  # the files in a folder that were skipped as not elements
+    skipped: list[str] = field(default_factory=list)  # the files in a folder that were skipped as not elements
 
     def add(self, paths: Iterable[Path]) -> None:
         """Read these files, and all but the hidden files under these folders.
@@ -63,7 +63,7 @@ class Reading:
                     self._add_file(path)
                 except InputError as error:
                     if path != given and error.cause in ("no elements", "not text"):
-                        self.passed_over.append(path.name)
+                        self.skipped.append(path.name)
                     else:
                         self.failures.append(Failure.from_error(str(path), error))
 

@@ -48,7 +48,7 @@ def test_a_bright_trail_along_the_stripes_is_kept(sky):
 
 @pytest.mark.parametrize("angle_deg", [3, 25, 70])
 def test_the_corners_of_a_turned_frame_give_its_rows(sky, angle_deg):
-    rows = rotated_rows(Scene(cameras.turned(sky.image, angle_deg)).valid)
+    rows = rotated_rows(Scene(cameras.rotated(sky.image, angle_deg)).valid)
     assert np.degrees(-np.angle(rows)) % 90 == pytest.approx(angle_deg, abs=0.1)
 
 
