@@ -1,1 +1,1 @@
-"""What headers mean: the general FITS rules, and what each instrument does in its own way."""
+"""Interpretation of FITS headers: the general rules for times, sites and WCS, and each instrument's departures."""

@@ -1,4 +1,4 @@
-"""The conventions of SDSS: file names, the camera and its clock, the photoObj catalogue and the calibration."""
+"""The conventions of SDSS: file names, the camera and its timing, the photoObj catalogue and the calibration."""
 
 import itertools
 import math
@@ -22,8 +22,7 @@ from lfda_stream.core.urls import child, file_name, folder_of
 from lfda_stream.instruments.dates import to_utc
 from lfda_stream.instruments.header import Header
 
-# The conventions of SDSS: file names, the camera's layout and the drift scan's clock.
-
+# The camera, the drift scan and the archive's layout.
 BANDS: Final = "ugriz"
 SCAN_ORDER: Final = "riuzg"  # a star meets each band two fields after the one before
 FIELD_ROWS: Final = 1361  # a frame has 128 more, which the next one repeats
@@ -42,9 +41,32 @@ IN_TREE: Final = re.compile(r"(?P<root>.*/)frames/(?P<rerun>[^/]+)/[^/]+/[^/]+/"
 _ARCHIVE_KEY = "NMGYIVAR"  # a header without it was made elsewhere, with any reference pixel
 _FRAME_NAME = re.compile(r"frame-([ugriz])-(\d{6})-([1-6])-(\d{4})\b", re.IGNORECASE)
 
+# The selection of frames by run, camcol, field and band.
+Choice = int | str | Iterable[int] | Iterable[str] | None
+_RUN_FOLDER = re.compile(rf"/{RERUN}/(?P<run>[0-9]{{1,6}})/((?P<camcol>[1-6])/)?$")
+_BANDS_AS_DIGITS = str.maketrans(BANDS + "0123456789", "01234" + "?" * 10)
+
+# The photoObj catalogue.
+BAND_COLUMNS: Final = ("COLC", "ROWC", "PSFMAG", "PETROTH90")  # each with a value for each band
+OTHER_COLUMNS: Final = ("NOBSERVE", "NDETECT", "RA", "DEC")
+IDENTIFYING_COLUMNS: Final = {"ROWC", "COLC", "PETROTH90"}
+LOWEST_VALUE: Final = -9000  # -9999 stands for none
+ENDINGS: Final = ("", ".gz", ".bz2")  # what may follow .fits in a photoObj's name
+
+_WCS_ERROR_PX = 2  # a frame's WCS leaves out the camera's distortion
+# The asinh magnitudes of zero flux, which stand in where an object was not detected.
+_ZERO_FLUX_MAG = {"u": 24.63, "g": 25.11, "r": 24.80, "i": 24.36, "z": 22.83}
+_PHOTOOBJ_NAME = re.compile(r"photoObj-\d{6}-[1-6]-\d{4}\.fit", re.IGNORECASE)
+
+# The calibration of the camera's counts.
+MAX_COUNT: Final = 2**16 - 1
+_DROPPED_BITS = 14  # the low bits of each float32 pixel that SDSS rounds away
+_STRIP_ROWS = 16  # this many rows at a time stay in the processor's cache
+_SMALLEST, _LARGEST = 1e-12, 1e12  # between these, no product overflows or underflows
+
 
 class SdssName(NamedTuple):
-    """What tells SDSS frames apart, in the order in which they are best read."""
+    """The run, camera column, field and band of an SDSS frame. Sorting them gives the best order for reading."""
 
     run: int
     camcol: int
@@ -53,57 +75,64 @@ class SdssName(NamedTuple):
 
     @property
     def file_name(self) -> str:
-        """The frame's name in the archive."""
+        """The frame's file name in the archive."""
         return f"frame-{self.band}-{self.run:06}-{self.camcol}-{self.field:04}.fits.bz2"
 
     @property
     def photoobj_name(self) -> str:
-        """The name of its field's catalogue."""
+        """The file name of the catalogue of the frame's field."""
         return f"photoObj-{self.run:06}-{self.camcol}-{self.field:04}.fits"
 
 
 def parse_name(name: str) -> SdssName | None:
-    """The run, camera column, field and band in a frame's file name."""
+    """Return the run, camera column, field and band in a frame's file name, or None if it is not SDSS's."""
     match = _FRAME_NAME.match(name)
     return SdssName(int(match[2]), int(match[3]), int(match[4]), match[1].lower()) if match else None
 
 
 def place_like(name: SdssName, other: str) -> str:
-    """Where a frame lies if it is kept as another is: in its tree or else its folder, and packed in the same way."""
+    """Return the path or URL that a frame would have if it were kept like the frame at `other`.
+
+    That is in the same archive tree, or else the same folder, and with the same compression.
+    """
     folder, known = folder_of(other), _FRAME_NAME.match(file_name(other))
     if tree := IN_TREE.fullmatch(folder):
         folder = f"{tree['root']}frames/{tree['rerun']}/{name.run}/{name.camcol}/"
     return child(folder, name.file_name.replace(".fits.bz2", known.string[known.end() :]) if known else name.file_name)
 
 
-def with_facts(info: FrameInfo, header: Header, tabled: Callable[[str], float]) -> FrameInfo:
-    """Add what SDSS says in its own way; nothing for another telescope's image.
+def with_metadata(info: FrameInfo, header: Header, table_value: Callable[[str], float]) -> FrameInfo:
+    """Return `info` with SDSS's identifiers, aperture, zero point and scan times; unchanged for another telescope.
 
-    `tabled` gives the first value in a column of the file's last table, or NaN.
+    `table_value` returns the first value in a named column of the file's last table, or NaN.
     """
-    name = _identify(info.source, header, tabled)
+    name = _identify(info.source, header, table_value)
     if name is None:
         return info
     calibrated = (header.text("BUNIT").lower() or "nanomaggy").startswith("nanomagg") and header.number("BITPIX") < 0
-    facts: dict[str, Any] = name._asdict() | {"aperture_m": APERTURE_M, "obstruction_m": OBSTRUCTION_M}
+    fields: dict[str, Any] = name._asdict() | {"aperture_m": APERTURE_M, "obstruction_m": OBSTRUCTION_M}
     if calibrated:
-        facts |= {"nanomaggies": True, "zero_point": 22.5}
-    info = replace(info, **facts)
+        fields |= {"nanomaggies": True, "zero_point": 22.5}
+    info = replace(info, **fields)
     return _with_scan_times(info, header) if math.isfinite(header.number("TAI")) else info
 
 
 def name_of(info: FrameInfo) -> SdssName | None:
-    """Which SDSS frame this is, if any."""
+    """Return the SDSS identifiers of a frame, or None if it is from another telescope."""
     return SdssName(info.run, info.camcol, info.field, info.band) if info.run >= 0 else None
 
 
 def cut_origin(header: Header) -> tuple[float, float]:
-    """The column and row of the whole frame at which a cut-out starts, by how far its reference pixel has moved."""
+    """Return the column and row of the whole frame at which a cutout starts, from the shift of its reference pixel."""
     x, y = (whole - header.number(f"CRPIX{axis}", default=whole) for axis, whole in enumerate(REFERENCE_PIXEL, start=1))
     return x, y
 
 
 def _with_scan_times(info: FrameInfo, header: Header) -> FrameInfo:
+    """Return `info` with the drift scan's times: the exposure of row 0, and the delay from row to row.
+
+    A binned or resampled image gets the times of the whole frame instead, and a warning.
+    """
     exposure_s = abs(header.number("EXPTIME", default=EXPOSURE_S))
     row_s = header.number("C_OBS") / 1e6 if 0 < header.number("C_OBS") < 1e6 else ROW_TIME_S
     rows = (first_row, first_row) if (first_row := _first_row(info, header)) is not None else (0, FRAME_SHAPE[0] - 1)
@@ -116,7 +145,7 @@ def _with_scan_times(info: FrameInfo, header: Header) -> FrameInfo:
 
 
 def _first_row(info: FrameInfo, header: Header) -> float | None:
-    """The row of the whole frame that is this image's row 0; None if it was binned or resampled."""
+    """Return the row of the whole frame that is this image's row 0, or None if it was binned or resampled."""
     if info.shape == FRAME_SHAPE or _ARCHIVE_KEY not in header.values:
         return 0
     x, y = cut_origin(header)
@@ -125,39 +154,33 @@ def _first_row(info: FrameInfo, header: Header) -> float | None:
     return y if inside and x % 1 == y % 1 == 0 and not rescaled else None
 
 
-def _identify(source: str, header: Header, tabled: Callable[[str], float]) -> SdssName | None:
+def _identify(source: str, header: Header, table_value: Callable[[str], float]) -> SdssName | None:
+    """Return a frame's SDSS identifiers from its file name, or else from its header; None if it is not SDSS's."""
     if name := parse_name(source):
         return name
     run, camcol, band = header.integer("RUN") or 0, header.integer("CAMCOL") or 0, header.text("FILTER")
     if not (0 < run < 10**6 and 1 <= camcol <= 6 and band in tuple(BANDS)):
         return None
-    # A renamed frame. Its FRAME keyword is the field only in r, so the astrometry table is the better witness.
-    field = tabled("FIELD")
+    # A renamed frame. Its FRAME keyword is the field only in r, so the astrometry table is more reliable.
+    field = table_value("FIELD")
     if math.isnan(field):
         field = header.number("FRAME") - 2 * SCAN_ORDER.index(band)
     return SdssName(run, camcol, int(field) if 0 <= field < 10**4 else UNKNOWN, band)
 
 
-# Choosing SDSS frames by their files' names.
-
-Choice = int | str | Iterable[int] | Iterable[str] | None
-_RUN_FOLDER = re.compile(rf"/{RERUN}/(?P<run>[0-9]{{1,6}})/((?P<camcol>[1-6])/)?$")
-_BANDS_AS_DIGITS = str.maketrans(BANDS + "0123456789", "01234" + "?" * 10)
-
-
 @dataclass(frozen=True)
 class Selection:
-    """The SDSS frames to take: for some of run, camcol, field and band, the allowed ranges."""
+    """A choice of SDSS frames: the allowed ranges for any of run, camcol, field and band."""
 
     ranges: dict[str, list[range]] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, **choices: Choice) -> "Selection":
-        """From values such as ``run="94,1000-1100"``, ``band="gri"``, ``camcol=3`` or ``field=range(11, 20)``."""
+        """Return the selection for values such as ``run="94,1000-1100"``, ``band="gri"`` or ``field=range(11, 20)``."""
         return cls({name: _parse_ranges(name, value) for name, value in choices.items() if value is not None})
 
     def takes(self, file_name: str) -> bool:
-        """Whether the file is wanted. Any selection leaves out the files whose names are not those of SDSS."""
+        """Return whether a file is selected. Unless the selection is empty, it must have an SDSS frame's name."""
         if not self.ranges:
             return True
         if not (name := parse_name(file_name)):
@@ -166,7 +189,7 @@ class Selection:
         return self._allows(numbers)
 
     def may_lie_in(self, folder: str) -> bool:
-        """Whether a folder may hold wanted frames, as far as the layout of the archive's tree tells."""
+        """Return whether a folder may hold selected frames, judging by the run and camcol in its path."""
         place = _RUN_FOLDER.search(folder)
         return not place or self._allows({key: int(text) for key, text in place.groupdict().items() if text})
 
@@ -175,6 +198,7 @@ class Selection:
 
 
 def _parse_ranges(name: str, value: Any) -> list[range]:
+    """Return the ranges of numbers in the value of one option. Bands are numbered from 0 in the order ugriz."""
     text = ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
     words = re.sub(r"\s*(-|\.\.|:|\N{EN DASH})\s*", "-", text.lower())
     if name == "band":  # "gri" and "g-i" become "1,2,3" and "1-3"
@@ -187,27 +211,16 @@ def _parse_ranges(name: str, value: Any) -> list[range]:
     return ranges
 
 
-# SDSS's catalogue of a field: where it lies, where its objects are in each band, and which of them are masked.
-
-BAND_COLUMNS: Final = ("COLC", "ROWC", "PSFMAG", "PETROTH90")  # each with a value for each band
-OTHER_COLUMNS: Final = ("NOBSERVE", "NDETECT", "RA", "DEC")
-TELLTALE_COLUMNS: Final = {"ROWC", "COLC", "PETROTH90"}
-LOWEST_VALUE: Final = -9000  # -9999 stands for none
-ENDINGS: Final = ("", ".gz", ".bz2")
-
-_WCS_ERROR_PX = 2  # a frame's WCS leaves out the camera's distortion
-# The asinh magnitudes of no light at all, which stand in where an object was not detected.
-_ZERO_FLUX_MAG = {"u": 24.63, "g": 25.11, "r": 24.80, "i": 24.36, "z": 22.83}
-_PHOTOOBJ_NAME = re.compile(r"photoObj-\d{6}-[1-6]-\d{4}\.fit", re.IGNORECASE)
-
-
 def is_photoobj_name(name: str) -> bool:
-    """Whether a file is named like a field's catalogue."""
+    """Return whether a file name is that of a photoObj, SDSS's catalogue of one field."""
     return bool(_PHOTOOBJ_NAME.match(name))
 
 
 def find_photoobj(frame: Path, name: SdssName, folder: Path | None) -> Path | None:
-    """A field's catalogue: in `folder`, beside the frame, in the frame's tree or under $BOSS_PHOTOOBJ."""
+    """Return the path of a field's catalogue, or None.
+
+    It is looked for in `folder`, beside the frame, in the frame's archive tree, and under $BOSS_PHOTOOBJ.
+    """
     for place in photoobj_folders([str(frame), str(frame.resolve())], name, f"{folder}/" if folder else ""):
         for ending in ENDINGS:
             if os.path.lexists(path := place + name.photoobj_name + ending):
@@ -216,25 +229,28 @@ def find_photoobj(frame: Path, name: SdssName, folder: Path | None) -> Path | No
 
 
 def photoobj_folders(frames: Iterable[str], name: SdssName, folder: str) -> Iterator[str]:
-    """The paths or URLs to look in, each with a slash at its end. `frames` are the places of one file."""
+    """Yield the paths or URLs of the folders that may hold a field's catalogue, each ending in a slash.
+
+    `frames` are the paths or URLs of one frame's file, and `folder` is the user's own choice, or "".
+    """
     branch = f"{name.run}/{name.camcol}/"
     if folder:
         yield from (folder, f"{folder}{RERUN}/{branch}", folder + branch)
     for beside in dict.fromkeys(map(urls.folder_of, frames)):
         in_tree = [f"{tree['root']}{tree['rerun']}/{branch}"] if (tree := IN_TREE.fullmatch(beside)) else []
-        yield from [*in_tree, beside] if urls.is_url(beside) else [beside, *in_tree]  # a server is spared a listing
+        yield from [*in_tree, beside] if urls.is_url(beside) else [beside, *in_tree]  # this saves a remote listing
     if root := archive_root():
         yield from (f"{root}/{RERUN}/{branch}", f"{root}/")
 
 
 def archive_root() -> str:
-    """$BOSS_PHOTOOBJ, which may be a URL."""
+    """Return the root of the photoObj tree from $BOSS_PHOTOOBJ, as a path or URL; "" if it is not set."""
     root = os.environ.get("BOSS_PHOTOOBJ", "")
     return (logins.remember(root) if urls.is_url(root) else root).removesuffix("/")
 
 
 def objects_on(info: FrameInfo, columns: Mapping[str, Vector]) -> Objects:
-    """A photoObj's objects as one band's frame shows them."""
+    """Return a photoObj's objects in the frame's band, with positions in pixels and radii in arcseconds."""
     band = BANDS.index(info.band)
     x, y = _positions(info, columns, band)
     counted = {"NOBSERVE", "NDETECT"} <= columns.keys()
@@ -249,7 +265,10 @@ def objects_on(info: FrameInfo, columns: Mapping[str, Vector]) -> Objects:
 
 
 def is_masked(objects: Mapping[str, Vector], band: str, params: MaskParams) -> Flags:
-    """Whether each object is bright and lasting. A piece of a trail is seen in one band and on one visit only."""
+    """Return True for each object that should be masked: one that is bright, and seen in all bands and visits.
+
+    A piece of a trail appears in only one band and on one visit, and so stays unmasked.
+    """
     bright = objects["mag"] < getattr(params, f"cap_{band}")
     mags = [np.nan_to_num(objects[name], nan=nothing) for name, nothing in _ZERO_FLUX_MAG.items()]
     odd_pairs = sum(np.abs(one - other) > params.max_mag_diff for one, other in itertools.combinations(mags, 2))
@@ -257,7 +276,10 @@ def is_masked(objects: Mapping[str, Vector], band: str, params: MaskParams) -> F
 
 
 def _positions(info: FrameInfo, columns: Mapping[str, Vector], band: int) -> Vector:
-    """The band's own pixels, unless the image was cut or resampled so that its WCS puts the objects elsewhere."""
+    """Return the objects' x and y in pixels from 0, as an array of two rows.
+
+    They are the catalogue's own for this band, unless a cut or resampled image's WCS puts most objects elsewhere.
+    """
     own = np.array([columns[name][:, band] for name in ("COLC", "ROWC")]) - 0.5  # the first centre is at 0.5
     if info.shape == FRAME_SHAPE or not {"RA", "DEC"} <= columns.keys():
         return own
@@ -268,28 +290,23 @@ def _positions(info: FrameInfo, columns: Mapping[str, Vector], band: int) -> Vec
     return by_wcs if moved.mean() > 0.5 else own
 
 
-# How SDSS made a frame's pixels from the camera's counts: (count - sky) x calibration, rounded to 10 bits.
-#
-# Stores depend on `pixels` giving the same bits for ever and on every processor. So it takes one rounded IEEE operation
 # at a time, in a fixed order.
-
-MAX_COUNT: Final = 2**16 - 1
-_DROPPED_BITS = 14
-_BAND_ROWS = 16  # so many at a time stay in the processor's cache
-_SMALLEST, _LARGEST = 1e-12, 1e12  # between these, no product overflows or comes near to nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The arrays of a frame's HDUs 1 and 2, as float32."""
+    """The float32 arrays of a frame's HDUs 1 and 2, by which SDSS made its pixels from the camera's counts.
 
-    per_count: NDArray[Any]  # nanomaggies, for each column
+    A pixel is (count - sky) x `per_count`, rounded to 10 significant bits.
+    """
+
+    per_count: NDArray[Any]  # nanomaggies per count, for each column
     sky: NDArray[Any]  # counts, on a coarse grid
     sky_x: NDArray[Any]  # where each column lies in that grid
-    sky_y: NDArray[Any]
+    sky_y: NDArray[Any]  # where each row lies in that grid
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        """Whether it is of an image of this shape, and all of its numbers are ordinary."""
+        """Return whether this calibration suits an image of this shape, and has no extreme or non-finite values."""
         shapes = (self.per_count.shape, self.sky_x.shape, self.sky_y.shape) == (shape[1:], shape[1:], shape[:1])
         moderate = all((np.abs(each) < _LARGEST).all() for each in vars(self).values())
         return (
@@ -297,19 +314,23 @@ class Calibration:
         )
 
     def counts(self, image: NDArray[Any]) -> NDArray[np.uint16]:
-        """The nearest whole counts."""
+        """Return the integer camera counts that come nearest to an image in nanomaggies."""
         counts = np.empty(image.shape, np.uint16)
         with np.errstate(all="ignore"):
-            for rows, sky in self._sky_bands():
+            for rows, sky in self._sky_strips():
                 sky += image[rows] / self.per_count
                 counts[rows] = np.fmin(np.fmax(np.rint(sky), 0), MAX_COUNT)
         return counts
 
     def pixels(self, counts: NDArray[Any]) -> NDArray[np.uint32]:
-        """The bits of the float32 pixels that these counts give."""
+        """Return the bit patterns of the float32 pixels that these counts give.
+
+        Stores depend on this giving the same bits in every release and on every processor. So it takes one rounded IEEE
+        operation at a time, in a fixed order.
+        """
         pixels, per_count = np.empty(counts.shape, np.float32), self.per_count.astype(np.float64)
         bits = pixels.view(np.uint32)
-        for rows, sky in self._sky_bands():
+        for rows, sky in self._sky_strips():
             np.subtract(counts[rows], sky, out=sky)
             sky *= per_count
             pixels[rows] = sky
@@ -317,22 +338,25 @@ class Calibration:
             bits[rows] &= np.uint32(2**32 - 2**_DROPPED_BITS)
         return bits
 
-    def _sky_bands(self) -> Iterator[tuple[slice, NDArray[np.float64]]]:
-        """The sky of each pixel, interpolated first along the rows and then between them."""
+    def _sky_strips(self) -> Iterator[tuple[slice, NDArray[np.float64]]]:
+        """Yield each strip of rows with its sky in counts, interpolated first along the rows and then between them."""
         sky = self.sky.astype(np.float64)
-        (left, across), (upper, down) = _between(self.sky_x, sky.shape[1]), _between(self.sky_y, sky.shape[0])
+        (left, across), (upper, down) = _locate(self.sky_x, sky.shape[1]), _locate(self.sky_y, sky.shape[0])
         wide = np.ascontiguousarray(sky[:, left] + (sky[:, left + 1] - sky[:, left]) * across)
         rises = wide[1:] - wide[:-1]
-        for start in range(0, upper.size, _BAND_ROWS):
-            rows = slice(start, start + _BAND_ROWS)
-            band = rises[upper[rows]]
-            band *= down[rows, None]
-            band += wide[upper[rows]]
-            yield rows, band
+        for start in range(0, upper.size, _STRIP_ROWS):
+            rows = slice(start, start + _STRIP_ROWS)
+            strip = rises[upper[rows]]
+            strip *= down[rows, None]
+            strip += wide[upper[rows]]
+            yield rows, strip
 
 
-def _between(places: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """For each place, the grid line before it and the share of the way to the next. Beyond the grid it is level."""
+def _locate(places: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return for each position the index of the grid line before it, and the fraction of the way to the next.
+
+    Positions beyond the grid are clipped to its edge.
+    """
     inside = places.astype(np.float64).clip(0, size - 1)
     before = np.minimum(inside.astype(np.int64), size - 2)
     return before, inside - before

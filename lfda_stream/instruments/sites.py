@@ -1,4 +1,4 @@
-"""Where a frame was taken: as a user types it, as its header says, or by its instrument."""
+"""The observing site of a frame: as a user types it, as its header gives it, or as is known for its instrument."""
 
 import math
 import re
@@ -11,6 +11,7 @@ from lfda_stream.instruments import sdss
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import Instrument, instrument_of
 
+# Pairs of keywords for latitude and longitude, tried in this order.
 _ANGLE_KEYS = (
     ("OBSGEO-B", "OBSGEO-L"),
     ("LAT-OBS", "LONG-OBS"),
@@ -23,7 +24,7 @@ _ANGLE_KEYS = (
     ("ESO TEL GEOLAT", "ESO TEL GEOLON"),
     ("ESO TEL LAT", "ESO TEL LON"),
 )
-_WEST_KEYS = ("ESO TEL LON",)
+_WEST_KEYS = ("ESO TEL LON",)  # longitudes that are positive towards the west
 # ALTITUDE and ELEVATIO are not among them: they are as often the angle at which the telescope points.
 _HEIGHT_KEYS = (
     "OBSGEO-H",
@@ -37,15 +38,15 @@ _HEIGHT_KEYS = (
     "HEIGHT",
     "ESO TEL GEOELEV",
 )
-_HEIGHTS_M = (-500, 9000)
-_UNKNOWN_HEIGHT_KM = 1.0
+_HEIGHTS_M = (-500, 9000)  # the range of heights on land
+_UNKNOWN_HEIGHT_KM = 1.0  # the uncertainty of a site whose height is not given
 _KM_PER_DEGREE = 111.0
 _PART = r"(\d+(?:\.\d*)?|\.\d+)"
 _ANGLE = re.compile(rf"([NSEW]?) ?([+-]?){_PART}(?:[ :D°]+{_PART})?(?:[ :M']+{_PART})?(?::\d+)?[ \"°']*([NSEW]?)")
 
 
 def parse_site(site: str | Sequence[float]) -> Site:
-    """From ``LAT,LON,HEIGHT_M``, or those numbers."""
+    """Return the site for ``LAT,LON,HEIGHT_M`` or those numbers, in degrees north, degrees east and metres."""
     words = site.split(",") if isinstance(site, str) else [str(number) for number in site]
     if len(words) in (2, 3):
         height = words[2].strip().removesuffix("m").replace("\u2212", "-") if words[2:] else ""
@@ -59,7 +60,7 @@ def parse_site(site: str | Sequence[float]) -> Site:
 
 
 def site_of(info: FrameInfo) -> Site | None:
-    """None if it is not known, or not on the Earth. `info` needs its header."""
+    """Return a frame's observing site, or None if it is unknown or in space. `info` must include its header."""
     if info.run >= 0:
         return sdss.SITE
     header = Header.parse(info.header.encode())
@@ -68,6 +69,7 @@ def site_of(info: FrameInfo) -> Site | None:
 
 
 def _geocentric(header: Header) -> Site | None:
+    """Return the site that OBSGEO-X, -Y and -Z give in metres, or None unless that is on the Earth's surface."""
     import erfa
 
     place = [header.number(f"OBSGEO-{axis}") for axis in "XYZ"]
@@ -78,20 +80,25 @@ def _geocentric(header: Header) -> Site | None:
 
 
 def _geodetic(header: Header, instrument: Instrument) -> Site | None:
+    """Return the site from the first usable pair of latitude and longitude keywords, or None."""
     heights = (value for value in map(header.number, _HEIGHT_KEYS) if _HEIGHTS_M[0] < value < _HEIGHTS_M[1])
     height_m = next(heights, math.nan)
     for north, east in _ANGLE_KEYS:
         site = _site(header.text(north), header.text(east), height_m=height_m)
-        if site and (site.latitude or site.longitude):  # programs write 0, 0 until they are told
+        if site and (site.latitude or site.longitude):  # capture programs write 0, 0 until a site is set
             comment = header.comments[east].lower()
             if east in (*_WEST_KEYS, *instrument.west_keys) or ("west" in comment and "east" not in comment):
-                # Where the sign is already that of the west, a pipeline has mended it, or the comment only explains it.
+                # If it is negative already, a pipeline has corrected it, or the comment only explains the sign.
                 return site._replace(longitude=-abs(site.longitude))
             return site
     return None
 
 
 def _site(north: str, east: str, *, height_m: float) -> Site | None:
+    """Return the site for a written latitude and longitude, or None if they are out of range.
+
+    Its uncertainty follows from the latitude's number of digits, and from whether the height is known.
+    """
     (latitude, rounding), (longitude, _) = _degrees(north), _degrees(east)
     if not (abs(latitude) <= 90 and abs(longitude) <= 360):
         return None
@@ -100,10 +107,10 @@ def _site(north: str, east: str, *, height_m: float) -> Site | None:
 
 
 def _degrees(text: str) -> tuple[float, float]:
-    """An angle, decimal or sexagesimal, and the worth of its last digit."""
+    """Return a decimal or sexagesimal angle and the unit of its last digit, in degrees. An unreadable angle is NaN."""
     text = " ".join(text.upper().replace("\u2212", "-").split())
     if not (match := _ANGLE.fullmatch(text)):
-        return Header(values={"": text}).number(""), 0.0  # with an exponent
+        return Header(values={"": text}).number(""), 0.0  # perhaps a number with an exponent
     before, sign, *parts, after = match.groups()
     given = [part for part in parts if part]
     size = sum(float(part) / 60**place for place, part in enumerate(given))

@@ -1,4 +1,4 @@
-"""The part of a header that places an image on the sky, as clean cards for two axes."""
+"""Extraction of the celestial WCS from a header, as clean cards for two axes."""
 
 import math
 import re
@@ -17,7 +17,10 @@ Cards = dict[str, str | float]
 
 
 def wcs_cards(header: Header, axes: Sequence[int]) -> str:
-    """The WCS of the image's two FITS `axes`, or "" if it has none. Raises ValueError if it is incomplete."""
+    """Return the WCS of the image's two FITS `axes` as a string of cards, or "" if it has none.
+
+    Raise `ValueError` if the WCS is incomplete or inconsistent.
+    """
     types = [header.text(f"CTYPE{axis}").upper() for axis in axes]
     plate = _numbers(header, _PLATE_KEY) if {"AMDX1", "PLTRAH", "PPO3"} <= header.values.keys() else {}
     if plate:
@@ -34,13 +37,17 @@ def wcs_cards(header: Header, axes: Sequence[int]) -> str:
     return "".join(format_card(key, value) for key, value in (cards | _system(header)).items())
 
 
-def placing_keys(header: Header) -> list[str]:
-    """The keywords that hold for this header's own pixels and for no others."""
+def pixel_grid_keys(header: Header) -> list[str]:
+    """Return the header's keywords that hold only for its own pixel grid: its WCS and DATASEC."""
     patterns = (_AXIS_KEY, _SIP_KEY, _PLATE_KEY, re.compile(r"CTYPE\d|CUNIT\d|DATASEC"))
     return [key for key in header.values if any(pattern.fullmatch(key) for pattern in patterns)]
 
 
 def _linear(header: Header, axes: Sequence[int]) -> Cards:
+    """Return the reference point, the matrix and the projection parameters, with `axes` renumbered as 1 and 2.
+
+    Where a header gives the matrix in several forms, PC takes precedence over CD, and CD over CDELT and CROTA.
+    """
     new = {str(axis): str(number) for number, axis in enumerate(axes, start=1)}
     cards: Cards = {}
     for key in header.values:
@@ -70,8 +77,9 @@ def _linear(header: Header, axes: Sequence[int]) -> Cards:
 
 
 def _distortion(header: Header, cards: Cards) -> Cards:
+    """Return the cards that a SIP, TPV, TNX or ZPX distortion needs beyond the linear `cards`."""
     first, second = str(cards["CTYPE1"]), str(cards["CTYPE2"])
-    if first.endswith("-SIP"):  # without this ending, the coefficients are those of before a resampling
+    if first.endswith("-SIP"):  # without this suffix, SIP coefficients are left over from before a resampling
         sip = _numbers(header, _SIP_KEY)
         orders = {key: int(value) for key, value in sip.items() if key.endswith("ORDER")}
         if not all(0 <= order <= _MAX_SIP_ORDER for order in orders.values()):
@@ -85,6 +93,7 @@ def _distortion(header: Header, cards: Cards) -> Cards:
 
 
 def _system(header: Header) -> Cards:
+    """Return RADESYS and, where it matters, EQUINOX. A missing system follows from the equinox, as FITS prescribes."""
     year = re.fullmatch(r"[JB] ?(\d{4}\.?\d*)", header.text("EQUINOX", "EPOCH"))
     equinox = float(year[1]) if year else header.number("EQUINOX", "EPOCH")
     written = 1800 < equinox < 2200

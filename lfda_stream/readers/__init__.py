@@ -1,1 +1,4 @@
-"""From what a user names to frames and catalogues: inputs, FITS files and text."""
+"""Reading of the user's inputs: finding files, downloading them, and turning them into frames and catalogues.
+
+`inputs` lists the files, `downloads` fetches the remote ones, and `frames.read_frames` reads one file.
+"""

@@ -1,4 +1,4 @@
-"""The pixels of a frame that hold no sky, by its overscan, its weights and its flags."""
+"""The invalid pixels of a frame, found from its overscan, its weights and its data-quality flags."""
 
 import contextlib
 import re
@@ -13,17 +13,17 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import FlagRule, Instrument, flag_rule
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
-from lfda_stream.readers.hdu_roles import Roles, listing_beside
+from lfda_stream.readers.hdu_roles import HduRoles, listing_beside
 from lfda_stream.readers.pixels import Planes, is_image
 
 _SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
-_BAD_PIXEL_MAP = re.compile(r"BPM|BADPIX", re.IGNORECASE)  # its lowest bit means what its name says
-_MAX_FLAGGED_SHARE = 0.9
+_BAD_PIXEL_MAP = re.compile(r"BPM|BADPIX", re.IGNORECASE)  # in a plane so named, the lowest bit marks bad pixels
+_MAX_FLAGGED_FRACTION = 0.9  # flags that cover more of an image than this are probably misread
 _ALL_BITS = 2**63 - 1
 
 
 def parse_flags(text: str) -> FlagRule | None:
-    """What a user's ``none``, ``all``, or values such as ``1,4,0x200`` trust; None for the default."""
+    """Return the rule for a ``--flags`` value: ``none``, ``all``, or bits such as ``1,4,0x200``; None if empty."""
     text = text.strip().lower()
     if text in ("", "none", "all"):
         return FlagRule(bits=-1 if text == "all" else 0) if text else None
@@ -36,28 +36,32 @@ def parse_flags(text: str) -> FlagRule | None:
     return FlagRule(bits=bits)
 
 
-class Quality:
-    """The weights and flags of one sky HDU: in its own file, or else in one beside it."""
+class QualityPlanes:
+    """The weights and data-quality flags of one sky HDU, from its own file or else from a side file.
 
-    def __init__(self, roles: Roles, sky: Hdu, flags: str) -> None:
+    `flags` is the user's ``--flags`` value. `warnings` collects the reasons why a plane was not used.
+    """
+
+    def __init__(self, roles: HduRoles, sky: Hdu, flags: str) -> None:
         self.roles, self.sky, self.chosen = roles, sky, parse_flags(flags)
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.planes: dict[str, Planes] = {}
         for role in ("weight", "flags"):
             if hdu := roles.companion(sky, role):
                 self.planes[role] = Planes(roles.file, hdu, hdu.header.inheriting(roles.file.hdus[0].header))
 
     def add_side_files(self, instrument: Instrument, opened: "SideFiles") -> None:
-        """One that does not fit, or cannot be read, is only a doubt."""
+        """Take any missing plane from a file beside the image. A mismatched or unreadable one gives a warning."""
         image = Path(self.roles.file.path)
         for role, name in listing_beside(image).side_files(image.name, instrument).items():
             try:
                 if role not in self.planes and (planes := self._counterpart(opened.file(image.with_name(name)))):
                     self.planes[role] = planes
             except InputError as error:
-                self.doubts.append(f"its file of {role.rstrip('s')}s was not used: {error}".rstrip("."))
+                self.warnings.append(f"its file of {role.rstrip('s')}s was not used: {error}".rstrip("."))
 
     def _counterpart(self, file: FitsFile) -> Planes | None:
+        """Return the planes in a side file that correspond to this sky HDU, or None if the file is a trail mask."""
         if "NTRAILS" in file.hdus[0].header.values:
             return None  # a mask of the trails, which `masks` wrote
         skies, others = self.roles.by_role["sky"], [hdu for hdu in file.hdus if is_image(hdu)]
@@ -67,7 +71,7 @@ class Quality:
         return Planes(file, hdu, hdu.header.inheriting(file.hdus[0].header))
 
     def invalid(self, image: NDArray[Any], header: Header, plane: int) -> Flags:
-        """The pixels that are not numbers, lie in the overscan, have no weight, or have a flag that is trusted."""
+        """Return True for each pixel that is not finite, lies in the overscan, has no weight, or is flagged bad."""
         invalid = np.ones(image.shape, bool)
         exposed = exposed_section(header, (image.shape[0], image.shape[1]))
         invalid[exposed] = ~np.isfinite(image[exposed])
@@ -77,11 +81,12 @@ class Quality:
         if "flags" in values:
             invalid |= self._flagged(values["flags"], header)
         if "weight" in values:
-            # Pipelines take the weight from what they flag, trails too. There the flag decides.
+            # Pipelines give no weight to what they flag, including trails, so on a flagged pixel the flag decides.
             invalid |= ~(values["weight"] > 0) & (values.get("flags", 0) == 0)
         return invalid
 
     def _flagged(self, values: NDArray[Any], sky_header: Header) -> Any:
+        """Return True for each pixel whose flags mean that it is bad, or a single False if the flags are unusable."""
         planes, name = self.planes["flags"], Path(self.planes["flags"].file.path).name
         own_file = planes.file is self.roles.file
         where = f"HDU {planes.hdu.name or planes.hdu.number}" if own_file else "the file beside it"
@@ -90,36 +95,40 @@ class Quality:
             rule = FlagRule(bits=1)
         if rule is None:
             if values.any():
-                self._doubt(
+                self._warn(
                     f"the flags in {where} are of no known meaning, and were not used; --flags can name the bad ones"
                 )
             return False
         bad = _by_rule(np.nan_to_num(values, nan=1) if values.dtype.kind == "f" else values, rule)
-        if not self.chosen and np.count_nonzero(bad) > _MAX_FLAGGED_SHARE * bad.size:
-            self._doubt(f"{where} flags nearly every pixel and was not used")
+        if not self.chosen and np.count_nonzero(bad) > _MAX_FLAGGED_FRACTION * bad.size:
+            self._warn(f"{where} flags nearly every pixel and was not used")
             return False
         return bad
 
-    def _doubt(self, text: str) -> None:
-        if text not in self.doubts:
-            self.doubts.append(text)
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
 
 class SideFiles(contextlib.ExitStack):
-    """Opens each once, for all the detectors of a file."""
+    """The open side files of one image file, so that each is opened once for all of its detectors.
+
+    A side file lies beside an image, and holds its weights or flags.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self._files: dict[Path, FitsFile] = {}
 
     def file(self, path: Path) -> FitsFile:
-        """The open file."""
+        """Return the open file, opening it on first use."""
         if path not in self._files:
             self._files[path] = self.enter_context(FitsFile(path))
         return self._files[path]
 
 
 def _by_rule(values: NDArray[Any], rule: FlagRule) -> Flags:
+    """Return True for each pixel whose flag value is bad under a rule."""
     if rule.bits == -1:
         return values != 0
     flags = values.clip(0, 2**62).astype(np.int64) if values.dtype.kind == "f" else values
@@ -131,7 +140,10 @@ def _by_rule(values: NDArray[Any], rule: FlagRule) -> Flags:
 
 
 def exposed_section(header: Header, shape: tuple[int, int]) -> tuple[slice, slice]:
-    """The part of an image that is not overscan. A DATASEC left over from before a trim or a cut does not fit."""
+    """Return the rows and columns of an image that are not overscan, from DATASEC.
+
+    A DATASEC that does not fit the image is left over from before a trim or a cutout, and is ignored.
+    """
     if section := _SECTION.fullmatch(header.text("DATASEC")):
         left, right, bottom, top = map(int, section.groups())
         fits = 1 <= left <= right <= shape[1] and 1 <= bottom <= top <= shape[0]

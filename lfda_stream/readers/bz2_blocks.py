@@ -1,7 +1,10 @@
-"""The kernels that unpack one block of a bz2 stream. Each refuses what it is not sure of, and then libbz2 decides.
+"""The numba kernels that decompress one block of a bz2 stream. On any doubtful input they give up, and libbz2 decides.
 
-libbz2 spends most of its time waiting on memory, as it follows one chain of 900,000 random links. Here the chain is cut
-into stretches, and many are followed at once. numba checks no bounds, so every count and index is checked here.
+libbz2 spends most of its time waiting on memory, as it inverts the Burrows-Wheeler transform by following one chain of
+900,000 random links. Here the chain is cut into segments, and many are followed at once, each in its own lane. numba
+checks no bounds, so every count and index is checked here.
+
+Throughout, `words` is the input as 32-bit words, and `bit` and `end` are the current and final offsets in it, in bits.
 """
 
 from typing import Any, Final
@@ -12,23 +15,24 @@ from numba import int64, njit, uint32
 from lfda_stream.core.arrays import Vector
 
 REFUSED: Final = -1
-LARGEST_BLOCK: Final = 900_000
-SPARE_WORDS: Final = 4  # of zeros after the input, since bits are taken before their end is noticed
-LANES: Final = 32
-LANE_BYTES: Final = LARGEST_BLOCK + 64  # one stretch may be the whole chain
-_STRETCH = 1024  # a row in so many starts one
-_MOST_TABLES, _MOST_SYMBOLS, _LONGEST_CODE, _MOST_SELECTORS, _GROUP = 6, 258, 20, 18002, 50
-_QUICK_BITS = 10
-_SHORT_RUN, _GLANCE = 4, 128  # bytes that are written, and looked through, without a branch
-_RUN_START = 4  # equal bytes, which a count of more follows
+LARGEST_BLOCK: Final = 900_000  # bytes, at compression level 9
+PADDING_WORDS: Final = 4  # zero words after the input, since bits are read before the end is checked
+LANES: Final = 32  # the number of segments that are followed at once
+LANE_BYTES: Final = LARGEST_BLOCK + 64  # one segment may be the whole chain
+_SEGMENT = 1024  # one row in this many starts a segment
+# The format's limits on Huffman coding. `_GROUP` symbols in a row share one table.
+_MAX_TABLES, _MAX_SYMBOLS, _LONGEST_CODE, _MAX_SELECTORS, _GROUP = 6, 258, 20, 18002, 50
+_QUICK_BITS = 10  # a code of up to this length is decoded by a single lookup
+_SHORT_RUN, _SCAN_BYTES = 4, 128  # bytes that are written, and bytes that are scanned, without a branch
+_RUN_START = 4  # after this many equal bytes, the next byte counts the further repeats
 _CRC_POLYNOMIAL = 0x04C11DB7
 _signed: Any = np.int64
 _unsigned: Any = np.uint64  # as an index, it spares numba the test for a negative one
 
 
-@njit(int64(uint32[::1], int64, int64), cache=True, nogil=True)  # one form, and not one for each constant
+@njit(int64(uint32[::1], int64, int64), cache=True, nogil=True)  # the signature avoids one compilation per constant
 def _peek(words: Vector, bit: int, count: int) -> int:
-    """Up to 32 bits of the big-endian words."""
+    """Return `count` bits, at most 32, from the offset `bit` of the big-endian words."""
     index = _unsigned(bit >> 5)
     pair = _unsigned(words[index]) << _unsigned(32) | _unsigned(words[index + _unsigned(1)])
     return _signed(pair << _unsigned(bit & 31) >> _unsigned(64 - count))
@@ -36,19 +40,20 @@ def _peek(words: Vector, bit: int, count: int) -> int:
 
 @njit(cache=True, nogil=True)
 def read_block(words: Vector, bit: int, end: int, rows: Vector) -> tuple[int, int, int]:
-    """Undo the Huffman and move-to-front coding into `rows`, which has room for the largest block allowed.
+    """Undo a block's Huffman and move-to-front coding into `rows`, which has room for the largest block allowed.
 
-    `bit` is the place after the block's checksum. Gives the place after the block, its size and its first row.
+    `bit` is the offset after the block's checksum. Return the bit offset after the block (or `REFUSED`), its size in
+    bytes, and the origin row of its Burrows-Wheeler transform.
     """
     used = np.zeros(256, np.uint8)
-    if bit + 41 > end or _peek(words, bit, 1):  # the first bit asks for a scrambling that ended in 1999
+    if bit + 41 > end or _peek(words, bit, 1):  # this bit marks a randomised block, obsolete since 1999
         return REFUSED, 0, 0
     origin = _peek(words, bit + 1, 24)
     bit, count = _read_used_bytes(words, bit + 25, end, used)
     if not count or bit + 18 > end:
         return REFUSED, 0, 0
     tables, groups = _peek(words, bit, 3), _peek(words, bit + 3, 15)
-    if not (2 <= tables <= _MOST_TABLES and 1 <= groups <= _MOST_SELECTORS):
+    if not (2 <= tables <= _MAX_TABLES and 1 <= groups <= _MAX_SELECTORS):
         return REFUSED, 0, 0
     selectors, lengths = np.empty(groups, np.uint8), np.empty((tables, count + 2), np.uint8)
     bit = _read_selectors(words, bit + 18, end, tables, selectors)
@@ -62,6 +67,7 @@ def read_block(words: Vector, bit: int, end: int, rows: Vector) -> tuple[int, in
 
 @njit(cache=True, nogil=True)
 def _read_used_bytes(words: Vector, bit: int, end: int, used: Vector) -> tuple[int, int]:
+    """Read the byte values that occur in a block into `used`. Return the next bit offset and their number."""
     sixteens, bit, count = _peek(words, bit, 16), bit + 16, 0
     for high in range(16):
         if sixteens >> (15 - high) & 1:
@@ -77,7 +83,10 @@ def _read_used_bytes(words: Vector, bit: int, end: int, used: Vector) -> tuple[i
 
 @njit(cache=True, nogil=True)
 def _read_selectors(words: Vector, bit: int, end: int, tables: int, selectors: Vector) -> int:
-    """Which table each group of symbols has: in unary, and moved to the front."""
+    """Read which Huffman table each group of symbols uses. Return the next bit offset, or `REFUSED`.
+
+    The selectors are move-to-front ranks, written in unary.
+    """
     recent = np.empty(tables, np.int64)
     for table in range(tables):
         recent[table] = table
@@ -97,7 +106,7 @@ def _read_selectors(words: Vector, bit: int, end: int, tables: int, selectors: V
 
 @njit(cache=True, nogil=True)
 def _read_lengths(words: Vector, bit: int, end: int, lengths: Vector) -> int:
-    """The length of each symbol's code, as steps up and down from the one before."""
+    """Read the delta-coded length of each symbol's Huffman code. Return the next bit offset, or `REFUSED`."""
     for table in range(lengths.shape[0]):
         length, bit = _peek(words, bit, 5), bit + 5
         for symbol in range(lengths.shape[1]):
@@ -111,7 +120,10 @@ def _read_lengths(words: Vector, bit: int, end: int, lengths: Vector) -> int:
 
 @njit(cache=True, nogil=True)
 def _make_code(lengths: Vector, quick: Vector, limits: Vector, offsets: Vector, symbols: Vector) -> bool:
-    """Fill the tables of a canonical Huffman code. False unless every string of bits starts with exactly one code."""
+    """Fill the decoding tables of a canonical Huffman code, and return whether the code is valid.
+
+    It is valid if every string of bits starts with exactly one code.
+    """
     code, rank = 0, 0
     for length in range(1, _LONGEST_CODE + 1):
         offsets[length] = rank - code
@@ -131,16 +143,20 @@ def _make_code(lengths: Vector, quick: Vector, limits: Vector, offsets: Vector, 
 def _read_symbols(
     words: Vector, bit: int, end: int, selectors: Vector, lengths: Vector, used: Vector, rows: Vector
 ) -> tuple[int, int]:
-    """Symbols 0 and 1 are the digits of a run of the last byte, the last one ends the block, and the rest are ranks."""
+    """Decode a block's symbols into `rows`. Return the next bit offset (or `REFUSED`) and the number of bytes.
+
+    Symbols 0 and 1 are the digits of the length of a run of the latest byte, the last symbol ends the block, and the
+    others are move-to-front ranks.
+    """
     tables, last_symbol = lengths.shape[0], lengths.shape[1] - 1
-    quick, symbols = np.zeros((tables, 1 << _QUICK_BITS), np.int16), np.zeros((tables, _MOST_SYMBOLS), np.int32)
+    quick, symbols = np.zeros((tables, 1 << _QUICK_BITS), np.int16), np.zeros((tables, _MAX_SYMBOLS), np.int32)
     limits, offsets = np.zeros((tables, _LONGEST_CODE + 1), np.int32), np.zeros((tables, _LONGEST_CODE + 1), np.int32)
-    is_sound = np.empty(tables, np.int64)
+    is_valid = np.empty(tables, np.int64)
     for table in range(tables):
-        is_sound[table] = _make_code(lengths[table], quick[table], limits[table], offsets[table], symbols[table])
+        is_valid[table] = _make_code(lengths[table], quick[table], limits[table], offsets[table], symbols[table])
     ranks, size, digits = np.arange(256).astype(np.uint8), 0, 0
     for table in selectors:
-        if not is_sound[table]:
+        if not is_valid[table]:
             break
         for _ in range(_GROUP):
             bits = _peek(words, bit, _LONGEST_CODE)
@@ -158,7 +174,7 @@ def _read_symbols(
             if size + run > rows.size:
                 return REFUSED, 0
             byte = used[_move_to_front(ranks, max(symbol - 1, 0))]
-            if run <= _SHORT_RUN <= rows.size - size:  # what is too much is written over later
+            if run <= _SHORT_RUN <= rows.size - size:  # the excess is overwritten later
                 for row in range(_SHORT_RUN):
                     rows[_unsigned(size + row)] = byte
             else:
@@ -170,7 +186,7 @@ def _read_symbols(
 
 @njit(cache=True, inline="always")
 def _move_to_front(ranks: Vector, rank: int) -> int:
-    """Which of `ranks` has this rank. It gets rank 0, and those that were before it move back.
+    """Return the index in `ranks` that has this rank, and give it rank 0. Those that were before it move back.
 
     Going through all 256 takes a few vector instructions. Stopping at the rank costs more, in mispredicted branches.
     """
@@ -183,24 +199,27 @@ def _move_to_front(ranks: Vector, rank: int) -> int:
 
 
 @njit(cache=True, nogil=True)
-def unsort(rows: Vector, origin: int, lanes: Vector, text: Vector) -> None:
-    """Undo the Burrows-Wheeler transform into `text`, which is as long as `rows`. `lanes` is room to work in."""
+def invert_bwt(rows: Vector, origin: int, lanes: Vector, text: Vector) -> None:
+    """Invert the Burrows-Wheeler transform into `text`, which is as long as `rows`. `lanes` is scratch space."""
     _link(rows)
     first = _signed(rows[origin] >> 8)
-    starts, ends, following = _follow_stretches(rows, first % _STRETCH, lanes)
-    done, stretch = 0, first // _STRETCH
-    while done < text.size:  # the chain of a periodic text is a short circle, which is gone round several times
-        count = min(ends[stretch] - starts[stretch], text.size - done)
-        source, target = lanes[starts[stretch] :], text[done:]
+    starts, ends, following = _follow_segments(rows, first % _SEGMENT, lanes)
+    done, segment = 0, first // _SEGMENT
+    while done < text.size:  # the chain of a periodic text is a short cycle, which is followed several times
+        count = min(ends[segment] - starts[segment], text.size - done)
+        source, target = lanes[starts[segment] :], text[done:]
         for index in range(count):
             target[index] = source[index]
-        done, stretch = done + count, following[stretch]
+        done, segment = done + count, following[segment]
 
 
 @njit(cache=True, nogil=True)
 def _link(rows: Vector) -> None:
-    """Give each row, above its byte, the number of the next. They are a permutation, whatever the bytes are."""
-    counts = np.zeros((4, 256), np.int32)  # one count would wait for itself in a run
+    """Write the number of each row's successor into the bits above its byte.
+
+    The successors are a permutation whatever the bytes are, so following them never leaves the array.
+    """
+    counts = np.zeros((4, 256), np.int32)  # four histograms, since one would stall on a run of equal bytes
     for row in range(rows.size):
         counts[row & 3, rows[row]] += 1
     places = np.empty(256, np.int64)
@@ -214,14 +233,18 @@ def _link(rows: Vector) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _follow_stretches(rows: Vector, phase: int, lanes: Vector) -> tuple[Vector, Vector, Vector]:
-    """Where in `lanes` each stretch's bytes start and end, and which stretch follows it. No row is in two."""
-    count = (rows.size - phase + _STRETCH - 1) // _STRETCH
+def _follow_segments(rows: Vector, phase: int, lanes: Vector) -> tuple[Vector, Vector, Vector]:
+    """Follow every segment of the chain, and write its bytes into `lanes`. No row is in two segments.
+
+    A segment starts at each row whose number is `phase` modulo `_SEGMENT`. Return where in `lanes` each starts and
+    ends, and which segment follows it.
+    """
+    count = (rows.size - phase + _SEGMENT - 1) // _SEGMENT
     starts, ends, following = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
     begun = busy = min(LANES, count)
-    stretches, at, places = np.empty(busy, np.int64), np.empty(busy, np.int64), np.empty(busy, np.int64)
+    segments, at, places = np.empty(busy, np.int64), np.empty(busy, np.int64), np.empty(busy, np.int64)
     for lane in range(busy):
-        stretches[lane], at[lane] = lane, lane * _STRETCH + phase
+        segments[lane], at[lane] = lane, lane * _SEGMENT + phase
         starts[lane] = places[lane] = lane * LANE_BYTES
     step = 0
     while busy:
@@ -230,20 +253,23 @@ def _follow_stretches(rows: Vector, phase: int, lanes: Vector) -> tuple[Vector, 
             lanes[_unsigned(places[lane] + step)], at[lane] = entry, entry >> 8
         step += 1
         for lane in range(busy - 1, -1, -1):
-            if at[lane] & (_STRETCH - 1) == phase:
-                ends[stretches[lane]], following[stretches[lane]] = places[lane] + step, at[lane] // _STRETCH
+            if at[lane] & (_SEGMENT - 1) == phase:
+                ends[segments[lane]], following[segments[lane]] = places[lane] + step, at[lane] // _SEGMENT
                 if begun < count:
-                    stretches[lane], at[lane], starts[begun] = begun, begun * _STRETCH + phase, places[lane] + step
+                    segments[lane], at[lane], starts[begun] = begun, begun * _SEGMENT + phase, places[lane] + step
                     begun += 1
                 else:
                     busy -= 1
-                    stretches[lane], at[lane], places[lane] = stretches[busy], at[busy], places[busy]
+                    segments[lane], at[lane], places[lane] = segments[busy], at[busy], places[busy]
     return starts, ends, following
 
 
 @njit(cache=True, nogil=True)
 def expand_runs(text: Vector, result: Vector) -> int:
-    """Undo the first coding of runs. Gives the size, which is over that of `result` if it did not fit."""
+    """Undo the initial run-length encoding into `result`, and return the size in bytes, or `REFUSED`.
+
+    If the size exceeds that of `result`, the caller must try again with a larger array.
+    """
     size, place = 0, 0
     while place < text.size:
         last = _next_run(text, place)
@@ -263,10 +289,10 @@ def expand_runs(text: Vector, result: Vector) -> int:
 
 @njit(cache=True, nogil=True)
 def _next_run(text: Vector, place: int) -> int:
-    """The place of the last of the next four equal bytes; the text's size if there are none."""
+    """Return the index of the last of the next four equal bytes, or the text's size if there are none."""
     last = place + _RUN_START - 1
-    while last + _GLANCE <= text.size and not _has_run(text, last):
-        last += _GLANCE
+    while last + _SCAN_BYTES <= text.size and not _has_run(text, last):
+        last += _SCAN_BYTES
     while last < text.size and not _ends_run(text, last):
         last += 1
     return int(min(last, text.size))
@@ -274,8 +300,9 @@ def _next_run(text: Vector, place: int) -> int:
 
 @njit(cache=True, inline="always")
 def _has_run(text: Vector, first: int) -> bool:
+    """Return whether four equal bytes end at any of the `_SCAN_BYTES` indices from `first`."""
     found = False
-    for step in range(_GLANCE):
+    for step in range(_SCAN_BYTES):
         found |= _ends_run(text, first + step)
     return found
 
@@ -288,7 +315,7 @@ def _ends_run(text: Vector, last: int) -> bool:
 
 
 def _crc_tables() -> Vector:
-    """Row n gives what a byte adds to the checksum from n bytes before the end."""
+    """Return the CRC lookup tables. Row n gives what a byte adds to the checksum from n bytes before the end."""
     tables = np.empty((8, 256), np.uint32)
     value = np.arange(256, dtype=np.uint32) << 24
     for table in tables:
@@ -303,7 +330,7 @@ _CRC: Final = _crc_tables()
 
 @njit(cache=True, nogil=True)
 def checksum(data: Vector) -> int:
-    """bz2's CRC-32, eight bytes at a time."""
+    """Return bz2's CRC-32 of the data, computed eight bytes at a time."""
     crc, whole = np.uint32(0xFFFFFFFF), data.size // 8 * 8
     for start in range(0, whole, 8):
         ahead = np.uint32(0)

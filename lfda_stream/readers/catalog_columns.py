@@ -1,4 +1,7 @@
-"""What a catalogue's columns mean, from their names."""
+"""Recognition of a catalogue's columns by their names.
+
+Each useful column has a *meaning*, such as ``ra``, ``x`` or ``mag``, under which the other modules know it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -33,7 +36,7 @@ _BRACKETS = re.compile(r"\s*[\[(]([^\])]*)[\])]")
 
 
 def parse_mapping(text: str) -> dict[str, str]:
-    """The user's own names for columns, from ``ra=RAJ2000,dec=DEJ2000``."""
+    """Return the user's column name for each meaning, from text such as ``ra=RAJ2000,dec=DEJ2000``."""
     mapping = {}
     for pair in filter(str.strip, text.split(",")):
         meaning, _, name = (part.strip() for part in pair.partition("="))
@@ -45,34 +48,37 @@ def parse_mapping(text: str) -> dict[str, str]:
 
 
 def recognise(names: Sequence[str], mapping: dict[str, str]) -> dict[str, int]:
-    """The place of each useful column; nothing unless they give positions and hold all that `mapping` names."""
+    """Return the index in `names` of each useful column, by its meaning.
+
+    The result is empty unless the columns give positions and include every name in the user's `mapping`.
+    """
     exact = [name.strip() for name in names]
-    plain = [_plain(name) for name in names]
+    normal = [_normalised(name) for name in names]
     found = {}
     for meaning, usual in _NAMES.items():
         if meaning in mapping:
             name = mapping[meaning]
-            if name not in exact and _plain(name) not in plain:
+            if name not in exact and _normalised(name) not in normal:
                 return {}
-            found[meaning] = exact.index(name) if name in exact else plain.index(_plain(name))
-        elif places := [plain.index(name) for name in usual.split() if name in plain]:
+            found[meaning] = exact.index(name) if name in exact else normal.index(_normalised(name))
+        elif places := [normal.index(name) for name in usual.split() if name in normal]:
             found[meaning] = places[0]
     on_sky, in_pixels = {"ra", "dec"} <= found.keys(), {"x", "y"} <= found.keys()
     # A bare x and y beside RA and Dec may be anything; SExtractor's own are surely pixels.
-    if in_pixels and (not on_sky or "x" in mapping or ("ra" not in mapping and "image" in plain[found["x"]])):
+    if in_pixels and (not on_sky or "x" in mapping or ("ra" not in mapping and "image" in normal[found["x"]])):
         return {meaning: place for meaning, place in found.items() if meaning not in ("ra", "dec")}
     return {meaning: found[meaning] for meaning in _SKY if meaning in found} if on_sky else {}
 
 
 def unit_in_name(name: str) -> str:
-    """The unit in a name such as ``RA (hours)``."""
+    """Return the unit in a column name such as ``RA (hours)``, or "" if there is none."""
     if brackets := _BRACKETS.search(name):
         return brackets[1]
-    return "h" if _plain(name) in ("rah", "rahours") else ""
+    return "h" if _normalised(name) in ("rah", "rahours") else ""
 
 
 def no_positions(path: object, names: Sequence[str], mapping: dict[str, str]) -> InputError:
-    """The error for a table whose columns are not recognised."""
+    """Return the error for a table in which no position columns are recognised."""
     wanted = (
         f"all of {', '.join(mapping.values())} with a position" if mapping else "RA and Dec, or X_IMAGE and Y_IMAGE"
     )
@@ -85,10 +91,11 @@ def no_positions(path: object, names: Sequence[str], mapping: dict[str, str]) ->
 
 
 def damaged(path: object, fault: str) -> InputError:
-    """The error for a catalogue that cannot be read."""
+    """Return the error for a catalogue that cannot be read."""
     message = f"The catalogue {path} cannot be read: {fault}. Mend it, or get a new copy."
     return InputError(message, "unreadable catalogue")
 
 
-def _plain(name: str) -> str:
+def _normalised(name: str) -> str:
+    """Return a column name in lower case, without punctuation or a unit in brackets."""
     return re.sub(r"[\W_]", "", _BRACKETS.sub("", name).lower())

@@ -1,4 +1,4 @@
-"""The useful columns of a catalogue in FITS, VOTable, ECSV, IPAC, SExtractor's ASCII, or delimited text."""
+"""Reading of a catalogue's useful columns from FITS, VOTable, ECSV, IPAC, SExtractor's ASCII or delimited text."""
 
 import bz2
 import gzip
@@ -24,15 +24,18 @@ from lfda_stream.readers.fits_tables import FitsTable, tables_in
 
 _FITS_START = b"SIMPLE"
 _ASTROPY_OBJECTS = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"  # in the header of a table that holds a SkyCoord
-# Keywords after a backslash, headings between bars, and then a row without any.
+# An IPAC table starts with keywords after backslashes, then headings between bars, then a row without bars.
 _IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n]*\d[^|\n]*(\n|$)")
 
 
 def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
-    """Columns of floats, named by their meaning; `ra` and `dec` are degrees. The content tells the format."""
-    if _unpacked(path, len(_FITS_START)) == _FITS_START:
+    """Return a catalogue's useful columns as floats, by their meaning, with ``ra`` and ``dec`` in degrees.
+
+    The format is recognised from the content. `mapping` gives the user's own column name for some meanings.
+    """
+    if _decompressed(path, len(_FITS_START)) == _FITS_START:
         return _fits_columns(path, mapping)
-    text = decode(_unpacked(path), str(path))
+    text = decode(_decompressed(path), str(path))
     if re.match(r"\s*<", text) and "<VOTABLE" in text[:5000]:
         return _from_tables(path, mapping, lambda: _vo_tables(text))
     lines = text.split("\n")
@@ -44,17 +47,17 @@ def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
 
 
 def is_photoobj(path: Path) -> bool:
-    """Whether a catalogue is a photoObj, by its name or by its columns."""
+    """Return whether a catalogue is an SDSS photoObj, judging by its name or its columns."""
     if sdss.is_photoobj_name(path.name):
         return True
     if not is_fits_name(path.name):
         return False
     with FitsFile(path) as file:
-        return any(sdss.TELLTALE_COLUMNS.issubset(table.upper_names) for table in tables_in(file))
+        return any(sdss.IDENTIFYING_COLUMNS.issubset(table.upper_names) for table in tables_in(file))
 
 
 def read_photoobj(path: Path) -> Columns:
-    """The columns that object removal needs, by SDSS's names; none for an empty field."""
+    """Return the photoObj columns that object removal needs, under SDSS's names; none for an empty field."""
     with FitsFile(path) as file:
         table = next(iter(tables_in(file)), None)
         if table is None or not table.rows:
@@ -69,8 +72,8 @@ def read_photoobj(path: Path) -> Columns:
     return {name: np.where(values > sdss.LOWEST_VALUE, values, np.nan) for name, values in columns.items()}
 
 
-def _unpacked(path: Path, size: int = -1) -> bytes:
-    """The content of a plain, gzip or bz2 file, or its first `size` bytes."""
+def _decompressed(path: Path, size: int = -1) -> bytes:
+    """Return the content of a plain, gzip or bz2 file, or only its first `size` bytes."""
     try:
         with path.open("rb") as file:
             magic = file.peek(3)
@@ -84,6 +87,7 @@ def _unpacked(path: Path, size: int = -1) -> bytes:
 
 
 def _fits_columns(path: Path, mapping: dict[str, str]) -> Columns:
+    """Return the useful columns of all the tables in a FITS file that give positions."""
     with FitsFile(path) as file:
         tables = tables_in(file)
         if any(_ASTROPY_OBJECTS in table.header.cards for table in tables):
@@ -95,6 +99,7 @@ def _fits_columns(path: Path, mapping: dict[str, str]) -> Columns:
 
 
 def _from_fits(path: Path, table: FitsTable, found: dict[str, int]) -> Columns:
+    """Return the columns of a FITS table whose indices `found` gives, by their meaning."""
     columns = {}
     for (meaning, place), cells in zip(found.items(), table.read(found.values()), strict=True):
         first = cells[:, 0]  # MAG_APER, for one, has a value for each aperture
@@ -109,6 +114,7 @@ def _astropy_table(table: FitsTable) -> Any:
 
 
 def _vo_tables(text: str) -> list[Any]:
+    """Return the astropy tables of a VOTable document. One whose rows are in another file is refused."""
     from astropy.io import votable
 
     if re.search(r"<STREAM[^>]*href", text):
@@ -124,6 +130,7 @@ def _ascii_tables(lines: list[str], form: str) -> list[Any]:
 
 
 def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[Any]]) -> Columns:
+    """Return the useful columns of the astropy tables that `read` returns, and turn its errors into ours."""
     try:
         with warnings.catch_warnings(action="ignore"):
             tables = [_with_plain_positions(table) for table in read()]
@@ -136,7 +143,10 @@ def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[An
 
 
 def _joined(parts: list[Columns]) -> Columns:
-    """SExtractor writes a table for each detector of a mosaic."""
+    """Return the columns of several tables joined, with each row's table number from 1 as ``extension``.
+
+    SExtractor writes one table for each detector of a mosaic. A single table gets no such column.
+    """
     if len(parts) > 1:
         parts = [part for part in parts if part.keys() == parts[0].keys()]
         for number, part in enumerate(parts, start=1):
@@ -145,7 +155,7 @@ def _joined(parts: list[Columns]) -> Columns:
 
 
 def _with_plain_positions(table: Any) -> Any:
-    """astropy saves a SkyCoord as one column, in any system."""
+    """Return the table with ICRS ``ra`` and ``dec`` in degrees added, if it has a SkyCoord column."""
     for name in [name for name in table.colnames if hasattr(table[name], "transform_to")][:1]:
         icrs = table[name].icrs
         table["ra"], table["dec"] = icrs.ra.deg, icrs.dec.deg
@@ -153,6 +163,7 @@ def _with_plain_positions(table: Any) -> Any:
 
 
 def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:
+    """Return the columns of an astropy table whose indices `found` gives, by their meaning."""
     columns = {}
     for meaning, place in found.items():
         column = table.columns[place]
@@ -165,6 +176,7 @@ def _from_table(path: Path, table: Any, found: dict[str, int]) -> Columns:
 
 
 def _converted(path: Path, cells: Vector, meaning: str, name: str, unit: str) -> Vector:
+    """Return a column as floats, or raise an `InputError` that names its first bad row."""
     try:
         return catalog_text.convert(cells, meaning, unit or unit_in_name(name))
     except catalog_text.BadCell as bad:

@@ -1,4 +1,7 @@
-"""Catalogues in plain text: CSV, TSV, columns separated by spaces, and SExtractor's ASCII_HEAD."""
+"""Reading of catalogues in plain text: CSV, TSV, columns separated by spaces, and SExtractor's ASCII_HEAD.
+
+Numbers and angles are accepted as people type them, with decimal commas, units or sexagesimal parts.
+"""
 
 import csv
 import itertools
@@ -14,18 +17,22 @@ import numpy as np
 from lfda_stream.core.arrays import Vector
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
 
-# Numbers and angles as people type them into a table's cells.
-
 _EMPTY = re.compile(r"[-.?*_]*|nan|null|none|n/?a|#n/a|\\n", re.IGNORECASE)
 _DASHES = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}", "-"))
-_GROUPED = re.compile(r"[+-]?\d{1,3}(([,.'\s])\d{3})(\2\d{3})*(?!\2)[,.]\d*")
+_WITH_THOUSANDS = re.compile(r"[+-]?\d{1,3}(([,.'\s])\d{3})(\2\d{3})*(?!\2)[,.]\d*")
 _SEXAGESIMAL = re.compile(r"([+-]?)\s*(\d+)([^\d.]+)(\d+(?:\.\d*)?)(?:[^\d.]+(\d+(?:\.\d*)?))?[^\d.]*")
-_DEGREES = {"h": 15.0, "hour": 15.0, "hours": 15.0, "hourangle": 15.0, "hr": 15.0, "arcsec": 1 / 3600}
-_DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi) | {"mas": 1 / 3.6e6}
+_IN_DEGREES = {"h": 15.0, "hour": 15.0, "hours": 15.0, "hourangle": 15.0, "hr": 15.0, "arcsec": 1 / 3600}
+_IN_DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi) | {"mas": 1 / 3.6e6}
+
+
+_SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d{1,4})\s+([A-Z]\w*)")
+_NO_OBJECT = re.compile(r'#|"?(total|sum|mean|average)"?[\t;,|]', re.IGNORECASE)  # a comment or a row of totals
+_DELIMITERS = "\t;,| "
+_MAX_TITLE_LINES = 2000
 
 
 class BadCell(ValueError):
-    """A cell that is neither empty nor a value."""
+    """The error for a cell that is neither empty nor a value. It holds the cell's row, from 0, and its text."""
 
     def __init__(self, row: int, text: object) -> None:
         super().__init__(row, text)
@@ -33,12 +40,12 @@ class BadCell(ValueError):
 
 
 def starts_like_a_number(cell: str) -> bool:
-    """Tells a row of values from one of titles, units or dashes."""
+    """Return whether a cell starts like a number, and so is not a title, a unit or a rule of dashes."""
     return bool(re.match(r"[+-]?\s*[.,]?\d", _tidy(cell)))
 
 
 def convert(cells: Sequence[Any] | Vector, meaning: str, unit: str) -> Vector:
-    """A column as floats, with NaN for empty cells; RA and Dec as degrees."""
+    """Return a column as floats, with NaN for empty cells, and RA and Dec in degrees. A bad cell raises `BadCell`."""
     return _degrees(cells, unit, right_ascension=meaning == "ra") if meaning in ("ra", "dec") else _numbers(cells)
 
 
@@ -50,31 +57,35 @@ def _numbers(cells: Sequence[Any] | Vector) -> Vector:
 
 
 def _degrees(cells: Sequence[Any] | Vector, unit: str, *, right_ascension: bool) -> Vector:
-    """A column of decimal or sexagesimal angles. A sexagesimal RA is in hours, unless it shows that it is not."""
+    """Return a column of decimal or sexagesimal angles in degrees.
+
+    A sexagesimal RA is taken to be in hours, unless a value exceeds 24 or is marked as degrees.
+    """
     unit = unit.strip(" []()\"'").lower()
     try:
-        return np.array(cells, float) * _DEGREES.get(unit, 1)
+        return np.array(cells, float) * _IN_DEGREES.get(unit, 1)
     except ValueError:
         pass
-    angles, in_parts, marked = np.array([_angle(row, cell) for row, cell in enumerate(cells)], float).T
-    in_parts = in_parts.astype(bool)
-    hours = right_ascension and not marked.any() and not (angles[in_parts] > 24).any()
-    return angles * np.where(in_parts, 15 if hours else 1, _DEGREES.get(unit, 1))
+    angles, sexagesimal, marked = np.array([_angle(row, cell) for row, cell in enumerate(cells)], float).T
+    sexagesimal = sexagesimal.astype(bool)
+    hours = right_ascension and not marked.any() and not (angles[sexagesimal] > 24).any()
+    return angles * np.where(sexagesimal, 15 if hours else 1, _IN_DEGREES.get(unit, 1))
 
 
 def _tidy(cell: str) -> str:
-    """Spreadsheets force a cell to stay text with a leading apostrophe, or with ="..."."""
+    """Return a cell with plain minus signs, and without the ' or ="..." by which spreadsheets keep it as text."""
     return cell.strip().lstrip("='\"").rstrip('"').strip().translate(_DASHES)
 
 
 def _number(row: int, cell: str) -> float:
+    """Return a cell's number, or NaN if it is empty. Decimal commas, digit grouping and some units are allowed."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:
         text = _tidy(cell)
     if _EMPTY.fullmatch(text):
         return math.nan
-    if grouped := _GROUPED.fullmatch(text):
+    if grouped := _WITH_THOUSANDS.fullmatch(text):
         text = text.replace(grouped[2], "")
     try:
         return float(re.sub(r"\s*(°|deg|mag|px)$", "", text).replace(",", ".").replace("D", "E"))
@@ -83,7 +94,7 @@ def _number(row: int, cell: str) -> float:
 
 
 def _angle(row: int, cell: str) -> tuple[float, bool, bool]:
-    """The angle; whether it was written in parts; whether the first of them is marked as degrees."""
+    """Return a cell's angle in its own unit, whether it is sexagesimal, and whether that is marked as degrees."""
     try:
         return _number(row, cell), False, False
     except BadCell:
@@ -94,37 +105,30 @@ def _angle(row: int, cell: str) -> tuple[float, bool, bool]:
     return -size if parts[1] == "-" else size, True, parts[3].strip() in ("d", "°")
 
 
-# Catalogues in plain text: CSV, TSV, columns apart by spaces, and SExtractor's ASCII_HEAD.
-
-_SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d{1,4})\s+([A-Z]\w*)")
-_NO_OBJECT = re.compile(r'#|"?(total|sum|mean|average)"?[\t;,|]', re.IGNORECASE)  # a comment, or a sum
-_DELIMITERS = "\t;,| "
-_MAX_TITLE_LINES = 2000
-
-
 @dataclass(frozen=True)
 class _Heading:
-    """The line that names the columns."""
+    """The line of a text table that names its columns."""
 
-    line: int
+    line: int  # its index, from 0
     names: list[str]
     delimiter: str
-    found: dict[str, int]
+    found: dict[str, int]  # the index of each useful column, by its meaning
     open_ended: bool = False  # SExtractor does not say how many values its last column has
 
     @property
     def positions(self) -> list[int]:
+        """The indices of the two position columns: RA and Dec, or x and y."""
         return [place for meaning, place in self.found.items() if meaning in ("ra", "dec", "x", "y")]
 
-    def heads(self, line: str) -> bool:
-        """Whether a line is a row of values, not one of titles, units or notes."""
+    def is_data_row(self, line: str) -> bool:
+        """Return whether a line is a row of values, rather than one of titles, units or notes."""
         row = _split(line, self.delimiter)
         given = [row[place] for place in self.positions if place < len(row)]
         return not line.startswith("#") and any(map(starts_like_a_number, given))
 
 
 def read_delimited(path: Path, mapping: dict[str, str], lines: list[str]) -> Columns:
-    """The useful columns in the lines of a text file."""
+    """Return the useful columns in the lines of a text table, as floats by their meaning."""
     heading, first = _find_heading(path, mapping, lines)
     between = (_split(line.lstrip("# "), heading.delimiter) for line in lines[heading.line + 1 : first])
     units = next((row for row in between if len(row) >= len(heading.names) and "".join(row).strip("- ")), None)
@@ -145,6 +149,7 @@ def read_delimited(path: Path, mapping: dict[str, str], lines: list[str]) -> Col
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line, respecting double quotes. A space as the delimiter matches any run of whitespace."""
     if '"' not in line:
         return line.split(delimiter.strip(" ") or None)
     try:
@@ -154,11 +159,14 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _find_heading(path: Path, mapping: dict[str, str], lines: list[str]) -> tuple[_Heading, int]:
-    """The last heading before the first row of values, and that row's index. A title may mention RA and Dec too."""
+    """Return the heading and the index of the first row of values.
+
+    It is the last heading before that row, since a title further up may mention RA and Dec too.
+    """
     heading = None
     declared: dict[int, str] = {}
     for at, line in enumerate(lines[:_MAX_TITLE_LINES]):
-        if heading and heading.heads(line):
+        if heading and heading.is_data_row(line):
             return heading, at
         if column := _SEXTRACTOR_COLUMN.match(line):
             declared[int(column[1])] = column[2]
@@ -172,12 +180,13 @@ def _find_heading(path: Path, mapping: dict[str, str], lines: list[str]) -> tupl
     if heading is None:
         raise no_positions(path, list(declared.values()) or _likely_names(lines), mapping)
     for number, line in enumerate(lines[heading.line + 1 : _MAX_TITLE_LINES], start=heading.line + 2):
-        if not line.startswith("#") and len(re.findall(r"\d+[.,:]\d+", line)) > 1:  # or it would pass for empty
+        if not line.startswith("#") and len(re.findall(r"\d+[.,:]\d+", line)) > 1:  # else the table would seem empty
             raise damaged(path, f"the cells of line {number} do not fit the columns that line {heading.line + 1} names")
     return heading, min(len(lines), _MAX_TITLE_LINES)
 
 
 def _likely_names(lines: list[str]) -> list[str]:
+    """Return the cells of the line that most likely names the columns, for an error message."""
     for delimiter in _DELIMITERS:
         for line in lines[:100]:
             if len(names := _split(line, delimiter)) > 1 and not line.startswith("#"):
@@ -186,14 +195,14 @@ def _likely_names(lines: list[str]) -> list[str]:
 
 
 def _rows(path: Path, heading: _Heading, lines: list[str], first: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows of values with their line numbers, without comments, notes and repeated headings."""
+    """Yield the line number and cells of each row of values, skipping comments, notes and repeated headings."""
     width, (one, other) = len(heading.names), heading.positions
     for number, line in enumerate(itertools.islice(lines, first, None), start=first + 1):
         row = _split(line, heading.delimiter)
         regular = len(row) == width and row[other].strip() and row[one] != heading.names[one]
-        if _NO_OBJECT.match(line) or not (regular or heading.heads(line)):
+        if _NO_OBJECT.match(line) or not (regular or heading.is_data_row(line)):
             continue
-        # Cells that have slipped, through a decimal comma or an empty cell between spaces, must not pass for values.
+        # A decimal comma, or an empty cell between spaces, shifts the cells into the wrong columns.
         too_few = heading.delimiter == " " and len(row) < width
         if too_few or (not heading.open_ended and "".join(row[width:]).strip()):
             raise damaged(path, f"line {number} has {len(row)} cells for {width} columns")

@@ -1,4 +1,4 @@
-"""Find a frame's catalogue, and place its objects on the frame."""
+"""Finding a frame's catalogue, and placing its objects in the frame's pixel coordinates."""
 
 import math
 import os
@@ -22,24 +22,29 @@ from lfda_stream.readers.fits_stream import plain_name
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")
 _MARGIN_PX = 60  # an object this far outside the frame can still reach into it
-_MIN_PIXELS_A_STAR = 100  # no more stars are kept than could ever be masked
+_MIN_PIXELS_PER_STAR = 100  # no more stars are kept than could ever be masked
 
 
 @dataclass(frozen=True)
-class Placed:
-    """The objects of a catalogue that lie on one frame. Without any, the frame's sources are found in its pixels."""
+class Placement:
+    """The catalogue objects that lie on one frame. If there are none, its sources are detected in its pixels."""
 
     objects: Objects
-    kind: str = "image"
+    kind: str = "image"  # "photoobj", "stars" or "sextractor"; "image" if there are no objects
     warnings: tuple[str, ...] = ()
 
 
-def _nothing(*warnings: str) -> Placed:
-    return Placed(make_objects(), warnings=tuple(f"{text}; sources were found in the image" for text in warnings))
+def _nothing(*warnings: str) -> Placement:
+    """Return the result for a frame without catalogue objects, with these reasons as its warnings."""
+    return Placement(make_objects(), warnings=tuple(f"{text}; sources were found in the image" for text in warnings))
 
 
-def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[int, int]) -> Placed:
-    """Read the catalogue that `ReadOptions` name for a frame. `detector` is its place from 1, and the file's count."""
+def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[int, int]) -> Placement:
+    """Find and read a frame's catalogue, and return its objects on the frame.
+
+    `catalog` and `columns` are those of `ReadOptions`. `detector` is the frame's number among the file's detectors,
+    from 1, and how many those are.
+    """
     path = None if catalog.lower() == "none" else _find(info, Path(catalog) if catalog else None)
     if path is None:
         return _nothing(f"{catalog} has no catalogue for it") if catalog and catalog.lower() != "none" else _nothing()
@@ -50,7 +55,7 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     loaded = _load(path, columns, bool(sdss.name_of(info)), (status.st_size, status.st_mtime_ns))
     if isinstance(loaded, InputError):
         raise _for_frame(info, loaded)
-    if loaded is None:  # the warnings for a survey's many empty fields are alike, and so make one line
+    if loaded is None:  # a survey's many empty fields get the same warning, which is then reported once
         return _nothing(
             "its photoObj is empty" if is_photoobj_name(path.name) else f"the catalogue {path.name} is empty"
         )
@@ -60,16 +65,16 @@ def place_objects(info: FrameInfo, catalog: str, columns: str, detector: tuple[i
     x, y = objects[:, :2].T
     if not np.any((x > -1) & (x < info.width) & (y > -1) & (y < info.height)):
         return _nothing(f"the catalogue {path.name} misses the image altogether")
-    doubts = []
+    warnings = []
     if loaded.unplaced:
-        doubts.append(f"{loaded.unplaced} rows of {path.name} have no position and were left out")
+        warnings.append(f"{loaded.unplaced} rows of {path.name} have no position and were left out")
     if isinstance(loaded, _Stars) and not loaded.has_magnitudes:
-        doubts.append(f"{path.name} gives no magnitudes, so its stars get one size; see --catalog-columns mag=NAME")
-    return Placed(objects, loaded.kind, tuple(doubts))
+        warnings.append(f"{path.name} gives no magnitudes, so its stars get one size; see --catalog-columns mag=NAME")
+    return Placement(objects, loaded.kind, tuple(warnings))
 
 
 def catalog_names(source: str) -> list[str]:
-    """What the catalogue of a file may be named, in a folder of catalogues."""
+    """Return the names that an image file's catalogue may have in a folder of catalogues, the likeliest first."""
     return [Path(plain_name(source)).stem + ending for ending in _ENDINGS + _TEXT_ENDINGS]
 
 
@@ -78,6 +83,7 @@ def _for_frame(info: FrameInfo, error: InputError) -> InputError:
 
 
 def _find(info: FrameInfo, given: Path | None) -> Path | None:
+    """Return the path of a frame's catalogue, or None. `given` is the user's file or folder, if any."""
     name, image = sdss.name_of(info), Path(info.path)
     if given and not given.is_dir():
         another_field = name and is_photoobj_name(given.name) and not given.name.startswith(name.photoobj_name)
@@ -93,16 +99,21 @@ def _find(info: FrameInfo, given: Path | None) -> Path | None:
 
 
 class _PhotoObj:
+    """An SDSS photoObj catalogue, which gives each object's pixel position in each band."""
+
     kind, unplaced = "photoobj", 0
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
-        return _near(sdss.objects_on(info, self.columns), info)
+        """Return the objects on or near the frame, as its band shows them."""
+        return _near_frame(sdss.objects_on(info, self.columns), info)
 
 
 class _Stars:
+    """A catalogue of stars by RA and Dec, indexed for cone searches. `unplaced` counts its rows without a position."""
+
     kind = "stars"
 
     def __init__(self, columns: Columns) -> None:
@@ -116,17 +127,20 @@ class _Stars:
         self.tree = KDTree(coordinates.to_vectors(columns["ra"][placed], columns["dec"][placed]), balanced_tree=False)
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
+        """Return the stars on or near the frame, placed by its WCS, the brightest first."""
         radius = math.radians(info.radius_deg + _MARGIN_PX * info.pixel_scale / 3600)
         near = np.array(
             self.tree.query_ball_point(coordinates.to_vectors(info.ra, info.dec), radius, return_sorted=True), int
         )
         x, y = coordinates.vectors_to_pixel(info.wcs, self.tree.data[near])
         order = np.argsort(self.mag[near], kind="stable")
-        objects = _near(make_objects(x=x[order], y=y[order], mag=self.mag[near][order]), info)
-        return objects[: 1000 + info.width * info.height // _MIN_PIXELS_A_STAR]
+        objects = _near_frame(make_objects(x=x[order], y=y[order], mag=self.mag[near][order]), info)
+        return objects[: 1000 + info.width * info.height // _MIN_PIXELS_PER_STAR]
 
 
 class _SExtractor:
+    """A catalogue in pixels from 1, as SExtractor writes. `unplaced` counts its rows without a position."""
+
     kind = "sextractor"
 
     def __init__(self, columns: Columns) -> None:
@@ -134,6 +148,7 @@ class _SExtractor:
         self.unplaced = np.count_nonzero(~(np.isfinite(columns["x"]) & np.isfinite(columns["y"])))
 
     def on_frame(self, info: FrameInfo, detector: tuple[int, int]) -> Objects:
+        """Return one detector's objects, with positions from 0 and the best available radius, in pixels."""
         here = self._rows_of(*detector)
         absent = np.full(here.sum(), np.nan)
         x, y, mag, radius, major, minor, elongation, petrosian, half_light = (
@@ -141,14 +156,17 @@ class _SExtractor:
             for name in ("x", "y", "mag", "radius", "major", "minor", "elongation", "petrosian", "half_light")
         )
         with np.errstate(all="ignore"):
-            # SExtractor's Petrosian and Kron radii count in major axes; three of those hold an object's visible light.
+            # SExtractor gives Petrosian and Kron radii in units of A_IMAGE. An object is visible out to about three.
             for guess in (petrosian * major, 3 * major, 2 * half_light):
                 radius = np.where(radius > 0, radius, guess)
             elongation = np.where(np.isnan(elongation), major / minor, elongation)
-        return _near(make_objects(x=x - 1, y=y - 1, mag=mag, radius=radius, elongation=elongation), info)
+        return _near_frame(make_objects(x=x - 1, y=y - 1, mag=mag, radius=radius, elongation=elongation), info)
 
     def _rows_of(self, place: int, count: int) -> Vector:
-        """The rows of one detector: by EXT_NUMBER, by table, or by the NUMBER that starts anew with each."""
+        """Return True for the rows of detector number `place` of `count`.
+
+        Detectors are told apart by EXT_NUMBER, by their table, or by NUMBER, which restarts at 1 for each.
+        """
         everything = np.ones(len(self.columns["x"]), bool)
         if count == 1:
             return everything
@@ -159,7 +177,8 @@ class _SExtractor:
         return parts == place if parts[-1] == count else everything
 
 
-def _near(objects: Objects, info: FrameInfo) -> Objects:
+def _near_frame(objects: Objects, info: FrameInfo) -> Objects:
+    """Return the objects that lie on the frame or within `_MARGIN_PX` of its edge."""
     size = np.array([info.width, info.height])
     return objects[(np.abs(objects[:, :2] - size / 2) < size / 2 + _MARGIN_PX).all(axis=1)]
 
@@ -168,7 +187,10 @@ def _near(objects: Objects, info: FrameInfo) -> Objects:
 def _load(
     path: Path, mapping: str, for_sdss: bool, version: tuple[int, int]
 ) -> _PhotoObj | _Stars | _SExtractor | InputError | None:
-    """A catalogue, or None for an empty one. An error is returned, so that it too is found only once."""
+    """Return the catalogue in a file, or None if it is empty.
+
+    An error is returned and not raised, so that it is cached too. `version` is only part of the cache key.
+    """
     try:
         if for_sdss and is_photoobj(path):
             columns = read_photoobj(path)

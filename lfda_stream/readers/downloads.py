@@ -1,7 +1,7 @@
-"""Fetching files a little ahead of the workers that read them.
+"""Downloading of remote files, with their catalogues, weights and flags, a little ahead of the workers that read them.
 
-Only the main process talks to servers, so it alone counts the connections, and fetches a catalogue once for all of
-its frames. A worker is handed a folder, and waits until a note in it says what has arrived.
+Only the main process talks to servers, so it can limit the connections, and fetch a catalogue once for all of its
+frames. A worker is handed an `Order`, and waits until a result file in the order's folder says what has arrived.
 """
 
 import contextlib
@@ -30,13 +30,20 @@ from lfda_stream.readers.hdu_roles import Listing
 from lfda_stream.readers.remote import fetch
 from lfda_stream.readers.remote.servers import ABSENT, CONNECTIONS, REFUSED, NoIndex
 
-# Which other files of a server the reading of a file needs: its catalogue, its weights and its flags.
+NamesIn = Callable[[str], set[str]]  # lists a folder by its URL; the set is empty if it has no index
 
-NamesIn = Callable[[str], set[str]]  # empty for a folder without an index
+
+T = TypeVar("T")
+_RESULT_FILE = "note"  # in an order's folder: the pickled `Copy`, or the exception that the download raised
+_POLL_S = 0.01
+_CACHED_FOR = 8  # orders after a catalogue's last use, since the other bands of a field follow at once
 
 
 def catalog_url(typed: str) -> str:
-    """What a user gave as a catalogue, with a slash at its end if it is a folder. One that is not there is refused."""
+    """Return the URL that a user gave for a catalogue, without its login, and ending in a slash if it is a folder.
+
+    Raise an `InputError` if the server says that it does not exist.
+    """
     url = logins.remember(typed)
     try:
         if "." in urls.file_name(url):
@@ -51,14 +58,14 @@ def catalog_url(typed: str) -> str:
 
 
 def is_catalog_file(catalog: str, place: str) -> bool:
-    """Whether the URL of a catalogue is one file for this frame, rather than a folder to look in."""
+    """Return whether the URL `catalog` is the catalogue of the frame at `place`, and not a hint where to look."""
     name, given = parse_name(urls.file_name(place)), urls.file_name(catalog)
     another_field = name and is_photoobj_name(given) and not given.startswith(name.photoobj_name)
     return bool(given) and not another_field
 
 
 def catalog_urls(place: str, catalog: str, names_in: NamesIn) -> Iterator[str]:
-    """Where a server may have a frame's catalogue, in the order in which a disk would be searched."""
+    """Yield the URLs at which a frame's catalogue may lie, in the order in which a disk would be searched."""
     name, folder = parse_name(urls.file_name(place)), ""
     if urls.is_url(catalog):
         folder = catalog if catalog.endswith("/") else urls.folder_of(catalog)
@@ -75,25 +82,20 @@ def catalog_urls(place: str, catalog: str, names_in: NamesIn) -> Iterator[str]:
 
 
 def _listed(folder: str, spellings: list[str], names: set[str]) -> list[str]:
-    """Without an index, only the usual spelling is tried."""
+    """Return the URLs of the `spellings` that a folder lists, or that of the first if the folder has no index."""
     return [urls.child(folder, each) for each in spellings if each in (names or spellings[:1])]
 
 
 def _is_on_disk(catalog: Path, name: SdssName | None) -> bool:
+    """Return whether a local `catalog` serves for this frame, so that no server need be asked."""
     if not name or not (catalog.is_dir() or is_photoobj_name(catalog.name)):
         return True
     folders = photoobj_folders([], name, f"{catalog if catalog.is_dir() else catalog.parent}/")
     return any(os.path.lexists(folder + name.photoobj_name + ending) for folder in folders for ending in ENDINGS)
 
 
-T = TypeVar("T")
-_NOTE = "note"
-_POLL_S = 0.01
-_KEPT_FOR = 8  # files after its last use, since the other bands of a field follow at once
-
-
 def prepare_to_read() -> None:
-    """Load now what the first file would have to wait for."""
+    """Load the compiled bz2 decoder now, so that the first file need not wait for it."""
     from lfda_stream.readers.bz2_stream import load_kernels
 
     load_kernels()
@@ -101,29 +103,30 @@ def prepare_to_read() -> None:
 
 @dataclass(frozen=True)
 class Copy:
-    """A file as a worker reads it: the file itself, or its download."""
+    """An input file that is ready for a worker to read: the local file itself, or its download."""
 
-    place: str
-    file: Path | None  # None for weights or the like, which were not fetched on their own account
+    place: str  # its original path or URL
+    file: Path | None  # None for a file of weights or flags, which is downloaded only with its image
     options: ReadOptions
-    version: int | None = None  # the server's, in place of a time of change
-    originals: dict[str, str] = field(default_factory=dict)  # the URL of each download
+    version: int | None = None  # `Version.number`, which stands in for a modification time
+    originals: dict[str, str] = field(default_factory=dict)  # the URL of each download, by its local path
 
-    def frames(self, params: MaskParams, passed_over: Callable[[str], object] = str, **how: Any) -> Iterator[Frame]:
-        """As `read_frames`, with no word of the downloads."""
+    def frames(self, params: MaskParams, on_skip: Callable[[str], object] = str, **how: Any) -> Iterator[Frame]:
+        """Yield the frames as `read_frames` does, with the original URLs in their paths, warnings and errors."""
         if self.file is None:
-            passed_over(NAMED_AS_SIDE_FILE)
+            on_skip(NAMED_AS_SIDE_FILE)
             return
         try:
-            for frame in read_frames(self.file, self.options, params, passed_over, **how):
+            for frame in read_frames(self.file, self.options, params, on_skip, **how):
                 yield replace(
-                    frame, info=replace(frame.info, path=self.place, warnings=self._told(frame.info.warnings))
+                    frame, info=replace(frame.info, path=self.place, warnings=self._with_urls(frame.info.warnings))
                 )
-                del frame  # before the next one is read
+                del frame  # frees its memory before the next one is read
         except InputError as error:
-            raise InputError(self._told(str(error)), error.cause) from error
+            raise InputError(self._with_urls(str(error)), error.cause) from error
 
-    def _told(self, text: str) -> str:
+    def _with_urls(self, text: str) -> str:
+        """Return a message with the path of each download replaced by its URL."""
         for download, url in self.originals.items():
             text = text.replace(download, url)
         return text
@@ -131,36 +134,40 @@ class Copy:
 
 @dataclass(frozen=True)
 class Order:
-    """A file that is to be read, and the folder that its downloads go to if it needs any."""
+    """A request to read one file, with the folder for its downloads if it needs any."""
 
-    place: str
+    place: str  # its original path or URL
     options: ReadOptions
     folder: Path | None = None
 
     def arrived(self) -> Copy:
-        """Wait for the downloads, and raise what they met."""
+        """Wait for the downloads and return the readable file, or raise the error that downloading met."""
         if self.folder is None:
             return Copy(self.place, Path(self.place), self.options)
-        if self.place.endswith(".bz2") and not (self.folder / _NOTE).exists():
+        if self.place.endswith(".bz2") and not (self.folder / _RESULT_FILE).exists():
             prepare_to_read()  # while there is nothing else to do
-        while not (self.folder / _NOTE).exists():
+        while not (self.folder / _RESULT_FILE).exists():
             if not self.folder.exists():
                 raise OSError(f"the download of {self.place} could not be written")
             time.sleep(_POLL_S)
-        note = pickle.loads((self.folder / _NOTE).read_bytes())
-        if isinstance(note, Exception):
-            raise note
-        return note
+        result = pickle.loads((self.folder / _RESULT_FILE).read_bytes())
+        if isinstance(result, Exception):
+            raise result
+        return result
 
 
 class Downloads:
-    """A context in which orders are fetched in turn. Each must be `done`, in that turn, to make room for more."""
+    """A queue that downloads orders in background threads, as a context manager.
+
+    `scratch` makes the temporary folder. Only a few orders for each of the `workers` are on disk at once, so the caller
+    must pass each to `done`, in the order of the queue, to make room for more.
+    """
 
     def __init__(self, scratch: Callable[[], contextlib.AbstractContextManager[Any]], workers: int) -> None:
         self._scratch, self._cleanup, self._folder = scratch, contextlib.ExitStack(), Path()
         self._numbers = itertools.count()
         self._waiting = queue.SimpleQueue[Order | None]()
-        self._room = threading.Semaphore(2 * workers + CONNECTIONS)
+        self._free_slots = threading.Semaphore(2 * workers + CONNECTIONS)
         self._lock, self._closed = threading.Lock(), False
         self._shared: dict[str, Future[Any]] = {}  # catalogues and listings, by their URL
         self._last_use: dict[str, int] = {}
@@ -172,11 +179,11 @@ class Downloads:
         self._closed = True
         for _ in range(CONNECTIONS):
             self._waiting.put(None)
-            self._room.release()
+            self._free_slots.release()
         self._cleanup.close()
 
     def order(self, place: str, options: ReadOptions) -> Order:
-        """Put a file in the queue, if it or its catalogue may be on a server."""
+        """Return the order for a file, and queue its download if it or its catalogue may be on a server."""
         if not any(map(urls.is_url, (place, options.catalog, archive_root()))):
             return Order(place, options)
         number = next(self._numbers)
@@ -191,44 +198,49 @@ class Downloads:
         return order
 
     def done(self, order: Order) -> None:
-        """Remove what only this order needed."""
+        """Delete an order's downloads and the catalogues that have expired, and let the next order start."""
         if order.folder is None:
             return
         shutil.rmtree(order.folder, ignore_errors=True)
         with self._lock:
-            for url in [url for url, last in self._last_use.items() if last <= int(order.folder.name) - _KEPT_FOR]:
+            for url in [url for url, last in self._last_use.items() if last <= int(order.folder.name) - _CACHED_FOR]:
                 del self._last_use[url]
                 if not (answer := self._shared.pop(url)).exception() and isinstance(answer.result(), Path):
                     shutil.rmtree(answer.result().parent, ignore_errors=True)
-        self._room.release()
+        self._free_slots.release()
 
     def _work(self) -> None:
-        while self._room.acquire() and (order := self._waiting.get()) and order.folder and not self._closed:
+        """Download queued orders until the queue closes, and write the result of each into its folder."""
+        while self._free_slots.acquire() and (order := self._waiting.get()) and order.folder and not self._closed:
             answer = Future[Copy]()
-            fetch.settle(answer, self._fetch, order)
+            fetch.resolve_future(answer, self._fetch, order)
             try:
-                atomic.write_bytes(order.folder / _NOTE, pickle.dumps(answer.exception() or answer.result()))
+                atomic.write_bytes(order.folder / _RESULT_FILE, pickle.dumps(answer.exception() or answer.result()))
             except OSError:
                 shutil.rmtree(order.folder, ignore_errors=True)
 
     def _fetch(self, order: Order) -> Copy:
+        """Download an order's image, its files of weights and flags, and its catalogue."""
         place, name = order.place, urls.file_name(order.place)
         assert order.folder
         (folder := order.folder / "files").mkdir()
-        beside = self._beside(order)
-        if not order.options.hdu and urls.is_url(place) and beside.is_side_file(name):
+        listing = self._folder_listing(order)
+        if not order.options.hdu and urls.is_url(place) and listing.is_side_file(name):
             return Copy(place, None, order.options)
         file, version = fetch.download(place, folder) if urls.is_url(place) else (Path(place), None)
         originals = {str(file): place}
-        for url in (urls.child(urls.folder_of(place), other) for other in beside.possible_side_files(name)):
+        for url in (urls.child(urls.folder_of(place), other) for other in listing.possible_side_files(name)):
             originals[str(fetch.download(url, folder)[0])] = url
         options = order.options
         if catalog := self._catalog(order):
             originals[str(catalog[1])], options = catalog[0], replace(options, catalog=str(catalog[1]))
         return Copy(place, file, options, version.number if version else None, originals)
 
-    def _beside(self, order: Order) -> Listing:
-        """SDSS has no side files, and those on a disk need no fetching."""
+    def _folder_listing(self, order: Order) -> Listing:
+        """Return the listing of a remote file's folder, in which to look for its weights and flags.
+
+        It is empty for a local file, whose side files need no download, and for an SDSS frame, which has none.
+        """
         if not urls.is_url(order.place) or parse_name(urls.file_name(order.place)):
             return Listing([])
         folder = urls.folder_of(order.place)
@@ -238,11 +250,15 @@ class Downloads:
             raise InputError(f"{order.place} may have weights or flags beside it, but {error}", error.cause) from error
 
     def _catalog(self, order: Order) -> tuple[str, Path] | None:
-        """Only a server's word that it has none counts as none. A folder without one becomes an empty folder."""
+        """Download a frame's catalogue, and return its URL and local path; None if none is to come from a server.
+
+        If the user's remote folder has none for this frame, the path is that of an empty folder. A server that cannot
+        be reached is an error, and never counts as having no catalogue.
+        """
         given = order.options.catalog
         try:
             if urls.is_url(given) and is_catalog_file(given, order.place):
-                return given, self._once(given, order, self._download_apart)
+                return given, self._once(given, order, self._download_catalog)
             for url in catalog_urls(order.place, given, lambda folder: self._names_in(folder, order)):
                 if found := self._once(url, order, self._download_if_there):
                     return url, found
@@ -257,32 +273,34 @@ class Downloads:
     def _names_in(self, folder: str, order: Order) -> set[str]:
         return self._once(folder, order, _names_if_listed)
 
-    def _download_apart(self, url: str) -> Path:
+    def _download_catalog(self, url: str) -> Path:
         (folder := atomic.scratch_path(self._folder, "catalogue")).mkdir()
         return fetch.download(url, folder)[0]
 
     def _download_if_there(self, url: str) -> Path | None:
+        """Return the path of a downloaded catalogue, or None if the server does not have it."""
         try:
-            return self._download_apart(url)
+            return self._download_catalog(url)
         except InputError as error:
             if error.cause != ABSENT:
                 raise
             return None
 
     def _once(self, url: str, order: Order, ask: Callable[[str], T]) -> T:
-        """The first order that needs something asks for it, and the others wait for that answer."""
+        """Return ``ask(url)`` from the cache. The first order that needs it asks, and the others wait for that."""
         assert order.folder
         with self._lock:
             is_first = url not in self._shared
             answer = self._shared.setdefault(url, Future())
-            if not (answer.done() and answer.exception()):  # a failure is soon forgotten, and so tried again
+            if not (answer.done() and answer.exception()):  # a failure soon expires, and is then tried again
                 self._last_use[url] = max(self._last_use.get(url, 0), int(order.folder.name))
         if is_first:
-            fetch.settle(answer, ask, url)
+            fetch.resolve_future(answer, ask, url)
         return answer.result()
 
 
 def _names_if_listed(folder: str) -> set[str]:
+    """Return the names in a remote folder, or none if it is absent, forbidden or without an index."""
     try:
         return set(fetch.names_in(folder))
     except InputError as error:

@@ -1,7 +1,7 @@
-"""The columns of a FITS table, read by fitsio.
+"""Reading of FITS tables through fitsio, and of the calibration that follows an SDSS frame's image.
 
-cfitsio gives a meaning to brackets, plus signs and URLs in a file's name, unpacks without limit, and trusts a header.
-So it never sees a user's file: `FitsFile` checks that, and cfitsio gets a nameless copy of one table.
+cfitsio gives a meaning to brackets, plus signs and URLs in a file's name, decompresses without limit, and trusts a
+header. So it never sees a user's file: `FitsFile` checks that, and cfitsio gets an unnamed temporary copy of one table.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from lfda_stream.core.errors import InputError
 from lfda_stream.instruments.header import format_card
 from lfda_stream.instruments.sdss import Calibration
-from lfda_stream.readers.fits_stream import FitsFile, Hdu, lone_extension
+from lfda_stream.readers.fits_stream import FitsFile, Hdu, single_extension_file
 
 MAX_COLUMNS: Final = 999  # the FITS standard's limit
 _FORMATS = {
@@ -25,13 +25,16 @@ _FORMATS = {
 }
 
 
+_SKY_COLUMNS = ["ALLSKY", "XINTERP", "YINTERP"]  # of the sky table in an SDSS frame's file
+
+
 def tables_in(file: FitsFile) -> list["FitsTable"]:
-    """The file's tables, in order."""
+    """Return the file's binary and ASCII tables in order, without its tile-compressed images."""
     return [FitsTable(file, hdu) for hdu in file.hdus if hdu.header.text("XTENSION") in _FORMATS and not hdu.tiled]
 
 
 class FitsTable:
-    """One binary or ASCII table. Only its header is looked at until it is `read`."""
+    """One binary or ASCII table. Its data are not touched until `read` is called."""
 
     def __init__(self, file: FitsFile, hdu: Hdu) -> None:
         self.file, self.hdu, self.header = file, hdu, hdu.header
@@ -43,23 +46,27 @@ class FitsTable:
         self.upper_names = [name.upper() for name in self.names]
 
     def unit(self, place: int) -> str:
-        """The unit of the column at this place in `names`."""
+        """Return the unit (TUNITn) of the column with this index in `names`."""
         return self.header.text(f"TUNIT{place + 1}")
 
     def read(self, places: Iterable[int]) -> list[NDArray[Any]]:
-        """These columns, each with a row's values along its second axis. Numbers are floats, NaN where null."""
+        """Return the columns with these indices, each of shape (rows, values in a cell).
+
+        Numbers are floats, with NaN for null. Anything else becomes text.
+        """
         places = list(places)
         if not (self.rows and places):
             return [np.empty((0, 1)) for _ in places]
         with self._opened() as table:
             stored = table.read(columns=[f"C{place}" for place in set(places)])
-        return [self._plain(stored[f"C{place}"].reshape(self.rows, -1), place) for place in places]
+        return [self._physical_values(stored[f"C{place}"].reshape(self.rows, -1), place) for place in places]
 
     def copy(self) -> bytes:
-        """A FITS file that holds this table alone, with its whole header."""
-        return b"".join(lone_extension(self.header.split(), self.file.read(self.hdu).data))
+        """Return the bytes of a FITS file that holds only this table, with its whole header."""
+        return b"".join(single_extension_file(self.header.split(), self.file.read(self.hdu).data))
 
-    def _plain(self, values: NDArray[Any], place: int) -> NDArray[Any]:
+    def _physical_values(self, values: NDArray[Any], place: int) -> NDArray[Any]:
+        """Return a column as floats with TNULL, TSCAL and TZERO applied, or as text if it is not numeric."""
         if not values.size:
             raise self.file.damaged(self.hdu.number, f"the column {self.names[place]} is empty")
         if values.dtype.kind not in "iuf":
@@ -73,21 +80,22 @@ class FitsTable:
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
+        """Yield fitsio's table for a temporary copy of this one, whose columns are named C0, C1 and so on."""
         import fitsio
 
         with tempfile.TemporaryFile() as copy:
-            copy.writelines(lone_extension(list(self._layout_cards()), self.file.read(self.hdu).data))
+            copy.writelines(single_extension_file(list(self._layout_cards()), self.file.read(self.hdu).data))
             copy.seek(0)
             try:
                 with fitsio.FITS(f"/dev/fd/{copy.fileno()}") as opened:
-                    if len(opened) < 2:  # cfitsio has refused the layout, of which only the widths are left to doubt
+                    if len(opened) < 2:  # cfitsio refused the layout, and only the widths were not checked before
                         raise ValueError("the columns do not add up to the table's width")
                     yield opened[1]
             except (OSError, ValueError, KeyError, TypeError) as error:
                 raise self.file.damaged(self.hdu.number, str(error).partition("\n")[0]) from error
 
     def _layout_cards(self) -> Iterator[str]:
-        """All that says where a cell lies, written anew, so that no malformed card or odd name reaches cfitsio."""
+        """Yield new cards for the table's layout alone, so that no malformed card or unusual name reaches cfitsio."""
         kind, width = self.header.text("XTENSION"), self.header.integer("NAXIS1") or 0
         if not 0 < width * self.rows <= self.hdu.size or width < 0:
             raise self.file.damaged(self.hdu.number, "the table's size is impossible")
@@ -105,13 +113,8 @@ class FitsTable:
         return (format_card(key, value) for key, value in cards.items())
 
 
-# The calibration and the sky that follow the image in an SDSS frame's file.
-
-_SKY_COLUMNS = ["ALLSKY", "XINTERP", "YINTERP"]
-
-
 def read_calibration(file: FitsFile) -> Calibration | None:
-    """None for a file of another layout."""
+    """Return the calibration vector and sky grid of an SDSS frame's file, or None if the file has another layout."""
     if len(file.hdus) < 3 or file.hdus[1].bitpix != -32 or len(file.hdus[1].axes) != 1:
         return None
     try:
@@ -125,5 +128,5 @@ def read_calibration(file: FitsFile) -> Calibration | None:
         per_count = file.read(file.hdus[1]).view(">f4").astype(np.float32)
         sky_width = int(table.header.text("TDIM1").strip("()").partition(",")[0])
         return Calibration(per_count, sky.reshape(-1, sky_width), sky_x, sky_y)
-    except (InputError, ValueError):  # the frame is stored all the same, in a general form
+    except (InputError, ValueError):  # the frame can still be stored, only less compactly
         return None

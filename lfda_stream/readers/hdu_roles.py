@@ -1,4 +1,8 @@
-"""Which images are sky, and which are weights or flags, in one file or in files side by side."""
+"""The role of each image: sky, weights, flags or other.
+
+An HDU's role follows from its name, or else from its pixels. A side file, which lies beside an image and holds its
+weights, flags or the like, is recognised by its file name.
+"""
 
 import functools
 import os
@@ -17,47 +21,11 @@ from lfda_stream.instruments.known import INSTRUMENTS, Instrument
 from lfda_stream.readers.fits_stream import FitsFile, Hdu, is_fits_name, plain_name
 from lfda_stream.readers.pixels import Planes, is_image
 
-# Telling masks, flags and segmentation maps from the sky by their pixels alone.
-
 _SAMPLED_ROWS = 64
-_FILLED_SHARE = 0.15  # of a label's pixels, that start a square of four of it
+_MIN_FILLED_FRACTION = 0.15  # of a label's pixels must be the corner of a 2 x 2 square of that label
 
 
-def holds_flags(image: NDArray[Any]) -> bool:
-    """Whether an image is whole numbers, most of them one value, with none of the gradation that light has.
-
-    A blank frame is sky, and so is one that counts single photons, or whose sky is clipped to black.
-    """
-    sample = image[:: 1 + len(image) // _SAMPLED_ROWS].ravel()
-    sample = sample[np.isfinite(sample)]
-    ground = np.sort(sample)[sample.size // 2] if sample.size else np.nan
-    if not (sample.size and np.mean(sample == ground) > 0.5 and ground % 1 == 0):
-        return False
-    marked = (image != ground) & np.isfinite(image)
-    values, counts = np.unique(image[marked], return_counts=True)
-    if not values.size or (values % 1).any() or np.abs(values.astype(float)).max() >= 2**62:
-        return False
-    return values.size == 1 or _fills_patches(image, marked, values, counts) or _is_bits(values, counts, int(ground))
-
-
-def _fills_patches(image: NDArray[Any], marked: NDArray[Any], values: NDArray[Any], counts: NDArray[Any]) -> bool:
-    corner = image[:-1, :-1]
-    square = marked[:-1, :-1] & (corner == image[1:, :-1]) & (corner == image[:-1, 1:]) & (corner == image[1:, 1:])
-    squares = np.bincount(np.searchsorted(values, corner[square]), minlength=values.size)
-    return bool(np.mean(squares > _FILLED_SHARE * counts) > 0.5)
-
-
-def _is_bits(values: NDArray[Any], counts: NDArray[Any], ground: int) -> bool:
-    """Flags are a bit or two each. Counts have few bits too, but climb step by step, each rarer than the last."""
-    numbers = np.abs(values.astype(np.int64))
-    steps = numbers // np.gcd.reduce(numbers)
-    climbs = steps[:3].tolist() == [1, 2, 3] and counts[0] > counts[1] > counts[2]
-    return ground == 0 and not climbs and bool(counts[np.bitwise_count(numbers) <= 2].sum() > 0.9 * counts.sum())
-
-
-# Which HDUs are sky, and which say where its pixels are bad.
-
-# Whole words of an HDU's name or type, tried in this order.
+# The words in an HDU's name or type that give its role, tried in this order.
 _ROLES = {
     "weight": re.compile(r"WHT|WGT|WT|WEIGHTS?|WTMAP|WHTMAP|WEIGHTMAP|IVAR|INVVAR|IVM|CONF|CONFIDENCE"),
     "flags": re.compile(r"DQ|DQMASK|QUAL|QUALITY|MASKS?|MSK|BITMASK|MASKBITS|BPM|BADPIX|BADPIXELS?|FLAGS?|PIXELDQ"),
@@ -70,9 +38,51 @@ _ROLES = {
 _SKY = re.compile(r"SCI|SCIENCE")
 _TYPE_KEYS = ("EXTTYPE", "HDUCLAS2", "PRODTYPE")
 
+_LAST_WORD = re.compile(r"(?P<stem>.+)[._-](?P<word>[A-Za-z]+)")
+_SKY_ENDING = re.compile(r"[._-](sci|image|img)$", re.IGNORECASE)
+# These words of `_ROLES` also end the file names of sky images.
+_AMBIGUOUS_WORDS = {"time", "exptime", "con", "area", "stat", "sig", "std", "cov", "qual", "preview"}
+
+
+def holds_flags(image: NDArray[Any]) -> bool:
+    """Return whether the pixels are those of a mask, a flag plane or a segmentation map, rather than of the sky.
+
+    Such an image holds integers, most of them the same, and lacks the gradation of real flux. A blank frame counts as
+    sky, and so does one that counts single photons, or whose sky is clipped to black.
+    """
+    sample = image[:: 1 + len(image) // _SAMPLED_ROWS].ravel()
+    sample = sample[np.isfinite(sample)]
+    median = np.sort(sample)[sample.size // 2] if sample.size else np.nan
+    if not (sample.size and np.mean(sample == median) > 0.5 and median % 1 == 0):
+        return False
+    marked = (image != median) & np.isfinite(image)
+    values, counts = np.unique(image[marked], return_counts=True)
+    if not values.size or (values % 1).any() or np.abs(values.astype(float)).max() >= 2**62:
+        return False
+    return values.size == 1 or _fills_patches(image, marked, values, counts) or _is_bits(values, counts, int(median))
+
+
+def _fills_patches(image: NDArray[Any], marked: NDArray[Any], values: NDArray[Any], counts: NDArray[Any]) -> bool:
+    """Return whether most of the `values` fill flat patches, as the labels of a segmentation map do."""
+    corner = image[:-1, :-1]
+    square = marked[:-1, :-1] & (corner == image[1:, :-1]) & (corner == image[:-1, 1:]) & (corner == image[1:, 1:])
+    squares = np.bincount(np.searchsorted(values, corner[square]), minlength=values.size)
+    return bool(np.mean(squares > _MIN_FILLED_FRACTION * counts) > 0.5)
+
+
+def _is_bits(values: NDArray[Any], counts: NDArray[Any], median: int) -> bool:
+    """Return whether pixel values, which occur `counts` times each, look like bit flags on a background of 0.
+
+    Flags have a bit or two set. So do low photon counts, but those go 1, 2, 3, with each rarer than the last.
+    """
+    numbers = np.abs(values.astype(np.int64))
+    steps = numbers // np.gcd.reduce(numbers)
+    climbs = steps[:3].tolist() == [1, 2, 3] and counts[0] > counts[1] > counts[2]
+    return median == 0 and not climbs and bool(counts[np.bitwise_count(numbers) <= 2].sum() > 0.9 * counts.sum())
+
 
 def parse_choice(text: str) -> list[range | str]:
-    """The numbers, ranges and names in a choice of HDUs such as ``1,3-5,SCI``."""
+    """Return the ranges of numbers and the upper-case names in an ``--hdu`` value such as ``1,3-5,SCI``."""
     choice: list[range | str] = []
     for word in filter(None, (word.strip() for word in text.split(","))):
         if numbers := re.fullmatch(r"(\d+)(?: *- *(\d+))?", word):
@@ -84,8 +94,8 @@ def parse_choice(text: str) -> list[range | str]:
     return choice
 
 
-class Roles:
-    """The image HDUs of a file, sorted by what they hold."""
+class HduRoles:
+    """The image HDUs of a file, grouped in `by_role` as ``sky``, ``weight``, ``flags`` or ``other``."""
 
     def __init__(self, file: FitsFile) -> None:
         self.file = file
@@ -95,7 +105,7 @@ class Roles:
             self.by_role[_role(hdu, file.hdus[0].header)].append(hdu)
 
     def chosen(self, choice: str) -> list[Hdu]:
-        """The HDUs that the user chose, or else those of the sky."""
+        """Return the HDUs that an ``--hdu`` value selects, or the sky images if it is empty."""
         if not (wanted := parse_choice(choice)):
             return self.by_role["sky"]
         hdus = [
@@ -110,21 +120,24 @@ class Roles:
         return hdus
 
     def sort_by_content(self) -> None:
-        """Take for flags each image that only its pixels show to be no sky. This reads them all."""
+        """Reclassify as flags each supposed sky image whose pixels look like flags. This reads them all."""
         for hdu in list(self.by_role["sky"]):
             if not is_named_sky(hdu) and holds_flags(Planes(self.file, hdu, hdu.header).image(0)):
                 self.by_role["sky"].remove(hdu)
                 self.by_role["flags"].append(hdu)
 
     def companion(self, sky: Hdu, role: str) -> Hdu | None:
-        """The plane of weights or flags that belongs to a sky image."""
+        """Return the HDU of weights or flags, as `role` says, that belongs to a sky image, or None.
+
+        Among those of the same size, it is matched by name or EXTVER, else by order, else by following the sky image.
+        """
         skies = [hdu for hdu in self.by_role["sky"] if hdu.axes[:2] == sky.axes[:2]]
         planes = [hdu for hdu in self.by_role[role] if hdu.axes[:2] == sky.axes[:2]]
         if sky not in skies or not planes:
             return None
-        if len({_label(hdu) for hdu in skies}) == len(skies):
-            named = [hdu for hdu in planes if _label(hdu) == _label(sky)]
-            if named and (len(planes) == len(skies) or _label(sky) != ((), 1)):
+        if len({_detector_key(hdu) for hdu in skies}) == len(skies):
+            named = [hdu for hdu in planes if _detector_key(hdu) == _detector_key(sky)]
+            if named and (len(planes) == len(skies) or _detector_key(sky) != ((), 1)):
                 return named[0]
         if len(planes) == len(skies):
             return planes[skies.index(sky)]
@@ -133,12 +146,12 @@ class Roles:
 
 
 def is_named_sky(hdu: Hdu) -> bool:
-    """Whether its name says that it is sky, whatever it holds."""
+    """Return whether an HDU's name says that it is a science image, whatever its pixels look like."""
     return any(map(_SKY.fullmatch, _words(hdu.name)))
 
 
 def role_of_word(word: str) -> str:
-    """``weight``, ``flags`` or ``other``; empty for a word that names none of them."""
+    """Return the role that a word names: ``weight``, ``flags`` or ``other``; "" if it names none."""
     return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(word.upper())), "")
 
 
@@ -147,6 +160,7 @@ def _words(text: str) -> list[str]:
 
 
 def _role(hdu: Hdu, primary: Header) -> str:
+    """Return the role that an HDU's name or type keywords give it, or ``sky`` if they give none."""
     for name in (hdu.name, *map(hdu.header.text, _TYPE_KEYS), primary.text("PRODTYPE")):
         for role, pattern in (_ROLES | {"sky": _SKY}).items():
             if any(pattern.fullmatch(word) for word in _words(name)):
@@ -154,22 +168,18 @@ def _role(hdu: Hdu, primary: Header) -> str:
     return "sky"
 
 
-def _label(hdu: Hdu) -> tuple[tuple[str, ...], float]:
-    """What the planes of one detector share: SCI_2 and DQ_2, CCD2 and CCD2.WHT, or an EXTVER."""
+def _detector_key(hdu: Hdu) -> tuple[tuple[str, ...], float]:
+    """Return what the planes of one detector share: their name without its role, and their EXTVER.
+
+    It is the same for SCI_2 and DQ_2, and for CCD2 and CCD2.WHT.
+    """
     patterns = [*_ROLES.values(), _SKY]
     words = tuple(word for word in _words(hdu.name) if not any(pattern.fullmatch(word) for pattern in patterns))
     return words, hdu.header.number("EXTVER", default=1)
 
 
-# Files of weights, flags and the like that lie beside their image.
-
-_LAST_WORD = re.compile(r"(?P<stem>.+)[._-](?P<word>[A-Za-z]+)")
-_SKY_ENDING = re.compile(r"[._-](sci|image|img)$", re.IGNORECASE)
-_ALSO_OF_SKY = {"time", "exptime", "con", "area", "stat", "sig", "std", "cov", "qual", "preview"}  # in a file's name
-
-
 class Listing:
-    """The FITS files of a folder, by their names without extensions."""
+    """The names of the FITS files in a folder, indexed so as to match images with their side files."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = {_stem(name): name for name in sorted(names) if is_fits_name(name)}
@@ -182,38 +192,42 @@ class Listing:
                 self._images.add(_SKY_ENDING.sub("", stem))
 
     def is_side_file(self, name: str) -> bool:
-        """Whether a name ends in such a word: after a dot, or else beside the image that it would belong to."""
+        """Return whether a name is that of a file of weights, flags or the like.
+
+        ``x.weight.fits`` always is, and ``x_weight.fits`` is if the image ``x.fits`` is there too. Some instruments
+        have patterns of their own.
+        """
         stem = _stem(name)
         if named := _role_and_owner(stem):
             return (stem.rpartition(".")[2].isalpha() and "." in stem) or named[1] in self._images
         return any(
-            stand_in in name and instrument.file_name and re.search(instrument.file_name, name)
+            replacement in name and instrument.file_name and re.search(instrument.file_name, name)
             for instrument in INSTRUMENTS
-            for _, stand_in in instrument.side_files.values()
+            for _, replacement in instrument.side_files.values()
         )
 
     def side_files(self, name: str, instrument: Instrument) -> dict[str, str]:
-        """The file of weights and that of flags that belong to an image, as far as they are there."""
+        """Return the names of an image's files of weights and flags, by role, as far as they exist."""
         names = dict(self._by_owner.get(_SKY_ENDING.sub("", _stem(name)), {}))
-        for role, (part, stand_in) in instrument.side_files.items():
-            wanted, replaced = re.subn(part, stand_in, plain_name(name))
+        for role, (part, replacement) in instrument.side_files.items():
+            wanted, replaced = re.subn(part, replacement, plain_name(name))
             if replaced and _stem(wanted) in self._names:
                 names[role] = self._names[_stem(wanted)]
         return {role: names[role] for role in ("weight", "flags") if role in names}
 
     def possible_side_files(self, name: str) -> set[str]:
-        """The same before the image's header, and so its instrument, is known."""
+        """Return an image's side files under any instrument's naming, for use before its header is read."""
         return {other for instrument in INSTRUMENTS for other in self.side_files(name, instrument).values()}
 
 
 def listing_beside(path: Path) -> Listing:
-    """That of a file's folder."""
+    """Return the listing of a file's folder, which is cached until the folder changes."""
     return _listing_at(path.parent, path.parent.stat().st_mtime_ns)
 
 
 @functools.lru_cache(2)
 def _listing_at(folder: Path, version: int) -> Listing:
-    return Listing(os.listdir(folder) if os.access(folder, os.R_OK) else [])  # noqa: PTH208 (one may be allowed only in)
+    return Listing(os.listdir(folder) if os.access(folder, os.R_OK) else [])  # noqa: PTH208 (it may be unlistable)
 
 
 @functools.lru_cache(2**14)  # a folder that is watched is listed again for each new file
@@ -223,7 +237,8 @@ def _stem(name: str) -> str:
 
 @functools.lru_cache(2**14)
 def _role_and_owner(stem: str) -> tuple[str, str] | None:
+    """Return the role and the image's stem for a side file's stem such as ``x_weight``; None for any other."""
     match = _LAST_WORD.fullmatch(stem)
-    if match and match["word"].lower() not in _ALSO_OF_SKY and (role := role_of_word(match["word"])):
+    if match and match["word"].lower() not in _AMBIGUOUS_WORDS and (role := role_of_word(match["word"])):
         return role, _SKY_ENDING.sub("", match["stem"])
     return None

@@ -1,4 +1,4 @@
-"""The pixels that a user says are never sky: a FITS mask, or DS9 regions."""
+"""The pixels that ``--ignore`` marks as never being sky, from a FITS mask or a DS9 region file."""
 
 import contextlib
 import functools
@@ -23,20 +23,20 @@ _SHAPES = ("circle", "ellipse", "box", "polygon", "annulus")
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?[ipd]?"
 _REGION = re.compile(rf"(?P<sign>[-+!]?)\s*(?P<shape>{'|'.join(_SHAPES)})\s*\(?(?P<numbers>[^()]*)\)?")
 _SKY_SYSTEMS = re.compile(r"fk[45]|icrs|j2000|b1950|galactic|ecliptic|wcs[a-z]?")
-_HARMLESS = re.compile(r"(global|text|image|physical)\b.*|")
+_NOT_A_REGION = re.compile(r"(global|text|image|physical)\b.*|")
 
 
 def check_ignored(path: str) -> None:
-    """Raise an `InputError` for a file that would fail with every frame."""
-    _read(path, _version(path))
+    """Raise an `InputError` if the file would fail with every frame."""
+    _read(path, _mtime_ns(path))
 
 
 def ignored_pixels(path: str, info: FrameInfo) -> Flags:
-    """True in the pixels of a frame that are never sky. A file of several masks has one for each HDU."""
-    return _ignored(path, _version(path), info.shape, info.hdu)
+    """Return True for each pixel of a frame that is to be ignored. A file of several masks has one for each HDU."""
+    return _ignored(path, _mtime_ns(path), info.shape, info.hdu)
 
 
-def _version(path: str) -> int:
+def _mtime_ns(path: str) -> int:
     try:
         return Path(path).stat().st_mtime_ns
     except OSError as error:
@@ -44,8 +44,9 @@ def _version(path: str) -> int:
 
 
 @functools.lru_cache(1)
-def _ignored(path: str, version: int, shape: tuple[int, int], hdu: int) -> Flags:
-    content = _read(path, version)
+def _ignored(path: str, mtime_ns: int, shape: tuple[int, int], hdu: int) -> Flags:
+    """Return the mask for a frame of this shape and HDU number. `mtime_ns` is only part of the cache key."""
+    content = _read(path, mtime_ns)
     if isinstance(content, list):
         return _covered(content, shape)
     mask = content.get(hdu) if len(content) > 1 else next(iter(content.values()))
@@ -58,8 +59,8 @@ def _ignored(path: str, version: int, shape: tuple[int, int], hdu: int) -> Flags
 
 
 @functools.lru_cache(1)
-def _read(path: str, version: int) -> dict[int, Flags] | list[Any]:
-    """The masks by their HDU, or the regions. `version` only tells the cache of a changed file."""
+def _read(path: str, mtime_ns: int) -> dict[int, Flags] | list[Any]:
+    """Return a FITS file's masks by HDU number, or a DS9 file's regions. `mtime_ns` is only part of the cache key."""
     try:
         with Path(path).open("rb") as file:
             start = file.read(MAX_REGION_BYTES + 1)
@@ -73,6 +74,7 @@ def _read(path: str, version: int) -> dict[int, Flags] | list[Any]:
 
 
 def _read_masks(path: str) -> dict[int, Flags]:
+    """Return each image of a FITS file by its HDU number, as True where it is not 0."""
     with FitsFile(path) as file:
         masks = {hdu.number: Planes(file, hdu, hdu.header).image(0) != 0 for hdu in file.hdus if is_image(hdu)}
     if not masks:
@@ -81,12 +83,15 @@ def _read_masks(path: str) -> dict[int, Flags]:
 
 
 def _read_regions(path: str) -> list[Any]:
-    """The library passes over what it cannot read, so each region goes to it alone."""
+    """Return the regions of a DS9 file, each paired with whether it is excluded.
+
+    The `regions` library skips what it cannot read, so it is given one region at a time.
+    """
     regions = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         commands, _, properties = " ".join(line.lower().replace("\u2212", "-").split()).partition("#")
         for command in map(str.strip, commands.split(";")):
-            if not _HARMLESS.fullmatch(command):
+            if not _NOT_A_REGION.fullmatch(command):
                 regions.append(_region(command, "include=0" in properties, f"{path}, line {number}"))
     if not regions:
         raise InputError(f"{path} holds no region. Save some from DS9 in image coordinates, or give a mask.", CAUSE)
@@ -94,6 +99,7 @@ def _read_regions(path: str) -> list[Any]:
 
 
 def _region(command: str, excluded: bool, where: str) -> Any:
+    """Return the region of one DS9 command, and whether it is excluded. `where` names the line in an error."""
     from regions import Regions
 
     if _SKY_SYSTEMS.fullmatch(command):
@@ -101,7 +107,7 @@ def _region(command: str, excluded: bool, where: str) -> Any:
         raise InputError(f"{where}: {message}", CAUSE)
     match = _REGION.fullmatch(command)
     numbers = match["numbers"].replace(",", " ").split() if match else []
-    if match and _fits(match["shape"], numbers):
+    if match and _has_valid_numbers(match["shape"], numbers):
         if match["shape"] in ("box", "ellipse") and len(numbers) == 4:
             numbers.append("0")
         text = f"image;{match['shape']}({','.join(number.rstrip('ipd') for number in numbers)})"
@@ -112,13 +118,16 @@ def _region(command: str, excluded: bool, where: str) -> Any:
     raise InputError(f"{where}: {command[:60]!r} is no region with an area. {remedy}", CAUSE)
 
 
-def _fits(shape: str, numbers: list[str]) -> bool:
+def _has_valid_numbers(shape: str, numbers: list[str]) -> bool:
     counts = {"circle": [3], "annulus": [4], "box": [4, 5], "ellipse": [4, 5], "polygon": range(6, 10**6, 2)}
     return len(numbers) in counts[shape] and all(re.fullmatch(_NUMBER, number) for number in numbers)
 
 
 def _covered(regions: list[Any], shape: tuple[int, int]) -> Flags:
-    """The regions, less the excluded ones. Where the first is excluded, all that lies outside it is covered."""
+    """Return True for each pixel inside the regions, less the excluded ones.
+
+    If the first region is an excluded one, everything outside it is covered.
+    """
     from regions import PixCoord
 
     covered = np.full(shape, regions[0][1])

@@ -1,4 +1,4 @@
-"""From what the user typed (files, folders, globs, URLs and @lists) to the places of FITS files."""
+"""Expansion of the user's inputs (files, folders, globs, URLs and @lists) into the paths and URLs of FITS files."""
 
 import glob
 import os
@@ -18,13 +18,13 @@ _WILDCARD = re.compile(r"[*?[]")
 
 
 class Inputs:
-    """The FITS files that some inputs name, each once as an absolute path or a URL, and what was left out."""
+    """The FITS files that some inputs name, each once as an absolute path or a URL, with counts of what was skipped."""
 
     def __init__(self, inputs: Iterable[str | os.PathLike[str]], selection: Selection) -> None:
         self.paths: set[str] = set()
         self.failures: list[Failure] = []  # inputs that name nothing
-        self.passed_over = 0  # other kinds of file
-        self.unselected = 0
+        self.passed_over = 0  # the number of files that were skipped because they are not images
+        self.unselected = 0  # the number of images that the selection leaves out
         self.stores = 0  # folders in Zarr format, which are not looked into
         self._selection = selection
         self._visited: set[Path] = set()
@@ -32,11 +32,12 @@ class Inputs:
         self._walk = Walk(selection, self.failures)
         for word in inputs:
             self._add_input(os.fspath(word))
-        self._drop_aliases()
+        self._drop_duplicate_links()
         self.stores += self._walk.stores
         self.pruned = self._walk.pruned  # a server's folders that the selection rules out
 
     def _add_input(self, word: str) -> None:
+        """Add the files of one input, whatever its kind, or record that it names nothing."""
         if is_url(word):
             self._add_url(word)
         elif word.startswith("@") and is_url(word[1:]):
@@ -44,9 +45,10 @@ class Inputs:
         elif word.startswith("@") and not os.path.lexists(word):
             self._add_list(user_path(word[1:]))
         elif not self._add_existing(word):
-            self._miss(word, "matches no file" if _WILDCARD.search(word) else "does not exist")
+            self._report_missing(word, "matches no file" if _WILDCARD.search(word) else "does not exist")
 
     def _add_url(self, typed: str) -> None:
+        """Add the files at or below a URL, keeping any login in it out of their names."""
         try:
             url = logins.remember(typed)
         except InputError as error:
@@ -56,7 +58,7 @@ class Inputs:
             self._add_file(file, named=named)
 
     def _add_existing(self, word: str) -> bool:
-        """Add a file, a folder or what a glob matches. False if there is no such thing."""
+        """Add a file, a folder or the matches of a glob, and return whether there was any."""
         word = word and str(user_path(word))  # a Path takes "" for the current folder
         if os.path.lexists(word):
             self._add_path(Path(word), named=True)
@@ -67,6 +69,7 @@ class Inputs:
         return bool(matches)
 
     def _add_path(self, path: Path, *, named: bool) -> None:
+        """Add a local file or folder by its absolute path."""
         path = path.parent.resolve() / path.name if ".." in path.parts[:-1] else path.absolute()
         if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where the folder above may not be read)
             self._add_folder(path.resolve() if path.name == ".." else path)
@@ -74,8 +77,9 @@ class Inputs:
             self._add_file(str(path), named=named)
 
     def _add_folder(self, folder: Path) -> None:
+        """Add the files in and below a folder, unless it is a store or was visited before."""
         real = folder.resolve()
-        if real in self._visited:  # links can lead in a circle
+        if real in self._visited:  # symbolic links can form a loop
             return
         self._visited.add(real)
         try:
@@ -94,6 +98,7 @@ class Inputs:
                 self._add_file(f"{str(folder).rstrip('/')}/{name}", named=False)
 
     def _add_file(self, path: str, *, named: bool) -> None:
+        """Add one file, or count it as skipped. One that the user `named` explicitly needs no FITS suffix."""
         name = file_name(path)
         if not (is_image_name(name) or (named and not is_photoobj_name(name))):
             self.passed_over += 1
@@ -105,23 +110,24 @@ class Inputs:
                 self._links.append(path)
 
     def _add_list(self, listing: Path) -> None:
+        """Add the files, folders, globs and URLs that an @list gives, one on each line."""
         for line in _lines(listing):
-            # Whether a plain absolute path exists is left to its job: asking takes hours for millions of files.
+            # A plain absolute path is checked only when it is read: checking millions of files here takes hours.
             if line.startswith("/") and line.isascii() and is_fits_name(line) and not re.search(r"[*?[]|/\.|//", line):
                 self._add_file(line, named=True)
             elif is_url(line):
                 self._add_url(line)
-            elif not any(self._add_existing(reading) for reading in _readings(line, listing)):
+            elif not any(self._add_existing(path) for path in _candidate_paths(line, listing)):
                 if is_fits_name(line) and not _WILDCARD.search(line):
                     self._add_path(Path(line), named=True)
                 else:
-                    self._miss(line, f"is listed in {listing} but does not exist")
+                    self._report_missing(line, f"is listed in {listing} but does not exist")
 
-    def _miss(self, word: str, fault: str) -> None:
+    def _report_missing(self, word: str, fault: str) -> None:
         self.failures.append(Failure(word, "missing file", f"'{word}' {fault}. Check its spelling."))
 
-    def _drop_aliases(self) -> None:
-        """Keep one name of a file that links give several."""
+    def _drop_duplicate_links(self) -> None:
+        """Remove each symbolic link whose target is already among the paths under another name."""
         if self._links:
             links = set(self._links)
             targets = {os.path.realpath(path) for path in self.paths - links}
@@ -132,12 +138,15 @@ class Inputs:
 
 
 def is_image_name(name: str) -> bool:
-    """Whether a file that is found in a folder is to be read. macOS keeps the attributes of x.fits in ._x.fits."""
+    """Return whether a file that is found in a folder should be read as an image, judging by its name.
+
+    That excludes SDSS's catalogues, and ``._x.fits``, in which macOS keeps the attributes of ``x.fits``.
+    """
     return is_fits_name(name) and not name.startswith("._") and not is_photoobj_name(name)
 
 
 def _lines(listing: Path) -> Iterator[str]:
-    """The entries of a list, without comments, and without the quotes and separators that spreadsheets add."""
+    """Yield the entries of an @list, without comments, and without the quotes and separators that spreadsheets add."""
     for line in read_text(listing, keep_bytes=True).split("\n"):
         entry = line.strip().rstrip(",;").strip()
         if len(entry) > 1 and entry[0] + entry[-1] in ('""', "''", "\u201c\u201d"):
@@ -146,8 +155,11 @@ def _lines(listing: Path) -> Iterator[str]:
             yield os.fsdecode(entry.encode("utf-8", "surrogateescape"))  # the same bytes in any locale
 
 
-def _readings(line: str, listing: Path) -> Iterator[str]:
-    """What a line may mean: as it is or as Windows wrote it, from here or from the list's folder."""
+def _candidate_paths(line: str, listing: Path) -> Iterator[str]:
+    """Yield the paths that a line of an @list may mean.
+
+    It may have Windows' encoding or backslashes, and be relative to the working folder or to the list's folder.
+    """
     legacy = os.fsdecode(os.fsencode(line).decode("cp1252", "replace").encode())
     for spelling in dict.fromkeys([line, legacy, line.replace("\\", "/"), legacy.replace("\\", "/")]):
         yield spelling

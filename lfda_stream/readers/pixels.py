@@ -1,4 +1,4 @@
-"""From an HDU's bytes, plain or tile-compressed, to two-dimensional images of physical values."""
+"""Decoding of an HDU's bytes, plain or tile-compressed, into two-dimensional images of physical values."""
 
 import io
 import math
@@ -14,21 +14,26 @@ from numpy.typing import NDArray
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import linear_flux
 from lfda_stream.instruments.times import CADENCE_KEYS, is_time_axis
-from lfda_stream.readers.fits_stream import DTYPES, FitsFile, Hdu, lone_extension
+from lfda_stream.readers.fits_stream import DTYPES, FitsFile, Hdu, single_extension_file
 
-# Tile-compressed images, as fpack writes them. astropy unpacks them, but trusts every number in the file.
-
+# The keywords, column formats and column count of a tile-compressed image, as fpack writes them.
 _TILE_KEYS = re.compile(
     r"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|T(TYPE|FORM)\d+|THEAP"
     r"|Z(IMAGE|CMPTYPE|BITPIX|NAXIS\d*|TILE\d+|NAME\d+|VAL\d+|QUANTIZ|DITHER0|BLANK|SCALE|ZERO)"
 )
-_POINTERS = {"P": ">i4", "Q": ">i8"}
-_BYTES = {"P": 8, "Q": 16, "D": 8, "K": 8, "E": 4, "J": 4, "I": 2}
+_POINTER_DTYPES = {"P": ">i4", "Q": ">i8"}
+_CELL_BYTES = {"P": 8, "Q": 16, "D": 8, "K": 8, "E": 4, "J": 4, "I": 2}
 _MAX_COLUMNS = 9
 
 
-def unpack_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
-    """All stored values of an HDU in one row, in native byte order."""
+_COLOUR_AXIS = re.compile(r"RGB|COLOU?R|BAND|FILTER|WAVE|AWAV|FREQ|VELO|VRAD|VOPT|FELO|ENER|STOKES", re.IGNORECASE)
+
+
+def decompress_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
+    """Return the unscaled values of a tile-compressed image as a flat array in native byte order.
+
+    astropy does the decompression, but it trusts every number in the file, so the tiles are checked first.
+    """
     from astropy.io import fits
 
     # Only the cards that the decompression needs are passed on, so that a malformed one elsewhere does no harm.
@@ -36,7 +41,7 @@ def unpack_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
     data = file.read(hdu).tobytes()
     try:
         _check_tiles(hdu, data)
-        whole = io.BytesIO(b"".join(lone_extension(extension, data)))
+        whole = io.BytesIO(b"".join(single_extension_file(extension, data)))
         del data
         with warnings.catch_warnings(action="ignore"), fits.open(whole, do_not_scale_image_data=True) as hdus:
             values = hdus[1].data
@@ -46,7 +51,7 @@ def unpack_tiles(file: FitsFile, hdu: Hdu) -> NDArray[Any]:
 
 
 def _check_tiles(hdu: Hdu, data: bytes) -> None:
-    """Refuse what would make the codecs run on for ever, or write beyond their arrays."""
+    """Raise `ValueError` for tiles that would make a codec run for ever, or write beyond its arrays."""
     header = hdu.header
     tile = [int(header.number(f"ZTILE{n + 1}", default=1 if n else side)) for n, side in enumerate(hdu.axes)]
     counts = [-(-side // step) if step > 0 else 0 for side, step in zip(hdu.axes, tile, strict=True)]
@@ -55,46 +60,42 @@ def _check_tiles(hdu: Hdu, data: bytes) -> None:
     if not 1 <= header.number("TFIELDS") <= _MAX_COLUMNS:
         raise ValueError("TFIELDS is impossible")
     pixels = math.prod(map(min, tile, hdu.axes))
-    for packed in _packed_tiles(header, data):
-        if packed[:2] == b"\x1f\x8b" and len(zlib.decompressobj(31).decompress(packed, 8 * pixels + 1)) > 8 * pixels:
+    for raw in _compressed_tiles(header, data):
+        if raw[:2] == b"\x1f\x8b" and len(zlib.decompressobj(31).decompress(raw, 8 * pixels + 1)) > 8 * pixels:
             raise ValueError("one is far larger than its header declares")
 
 
-def _packed_tiles(header: Header, data: bytes) -> list[memoryview]:
-    """The bytes of each tile in the table's heap."""
+def _compressed_tiles(header: Header, data: bytes) -> list[memoryview]:
+    """Return the compressed bytes of each tile, from the table's heap."""
     width, height = int(header.number("NAXIS1")), int(header.number("NAXIS2"))
     rows = np.frombuffer(data, np.uint8, width * height).reshape(height, width)
     heap = memoryview(data)[int(header.number("THEAP", default=rows.size)) :]
     tiles, start = [], 0
     for number in range(1, int(header.number("TFIELDS")) + 1):
         code = header.text(f"TFORM{number}").lstrip("1")[:1]
-        cells, start = rows[:, start : start + _BYTES[code]], start + _BYTES[code]
-        if code in _POINTERS:
-            for size, offset in cells.view(_POINTERS[code]).tolist():
+        cells, start = rows[:, start : start + _CELL_BYTES[code]], start + _CELL_BYTES[code]
+        if code in _POINTER_DTYPES:
+            for size, offset in cells.view(_POINTER_DTYPES[code]).tolist():
                 if size and not (size > 0 and 0 <= offset <= len(heap) - size):
                     raise ValueError("one lies outside the file")
                 tiles.append(heap[offset : offset + size])
     return tiles
 
 
-# From an HDU's bytes to two-dimensional images of physical values.
-
-_COLOUR_AXIS = re.compile(r"RGB|COLOU?R|BAND|FILTER|WAVE|AWAV|FREQ|VELO|VRAD|VOPT|FELO|ENER|STOKES", re.IGNORECASE)
-
-
 def is_image(hdu: Hdu) -> bool:
-    """Whether an HDU holds pixels in two dimensions or more."""
+    """Return whether an HDU holds pixels in two dimensions or more."""
     return len(hdu.axes) >= 2 and all(hdu.axes)
 
 
 class Planes:
-    """The images of one HDU: one, or one for each step of a time cube.
+    """The two-dimensional images of one HDU: a single one, or one for each step of a time cube.
 
-    `axes` are the FITS numbers of the axes along x and y, and `steps` is that of the axis through the planes, if any.
+    There are `count` planes of `shape` (rows, columns), each with `colours` channels. `axes` are the FITS numbers of
+    the axes along x and y, and `steps` is that of the axis through the planes, or 0 if there is none.
     """
 
     def __init__(self, file: FitsFile, hdu: Hdu, header: Header, *, as_version_1: bool = False) -> None:
-        """Version 1.0 knew neither ZBLANK nor asinh scaling, and the ids of its frames depend on what it read."""
+        """`as_version_1` ignores ZBLANK and asinh scaling as release 1.0 did, whose frame ids depend on that."""
         self.file, self.hdu, self.header, self.as_version_1 = file, hdu, header, as_version_1
         lengths = dict(enumerate(hdu.axes, start=1))
         long = [axis for axis in lengths if lengths[axis] > 1]
@@ -109,7 +110,7 @@ class Planes:
         self.count = math.prod(lengths[axis] for axis in others)
 
     def image(self, plane: int) -> NDArray[Any]:
-        """One plane; of a colour cube, the mean of its colours."""
+        """Return one plane, counted from 0, in physical values. A colour image gives the mean of its channels."""
         if self.colours == 1:
             return self._values(plane, 1).reshape(self.shape)
         if self.interleaved:
@@ -124,9 +125,10 @@ class Planes:
             return total.astype(np.result_type(layer, np.float32)).reshape(self.shape)
 
     def _values(self, first: int, count: int) -> NDArray[Any]:
+        """Return the physical values of `count` stored images, starting with number `first`, as a flat array."""
         pixels = math.prod(self.shape)
         if self.hdu.tiled:
-            stored = self._untiled[first * pixels :][: count * pixels]
+            stored = self._decompressed[first * pixels :][: count * pixels]
         else:
             dtype = np.dtype(DTYPES[self.hdu.bitpix])
             size = pixels * dtype.itemsize
@@ -139,11 +141,12 @@ class Planes:
         return linear_flux(_physical(stored, header, ["BLANK", "ZBLANK"] if self.hdu.tiled else ["BLANK"]), header)
 
     @cached_property
-    def _untiled(self) -> NDArray[Any]:
-        return unpack_tiles(self.file, self.hdu)
+    def _decompressed(self) -> NDArray[Any]:
+        return decompress_tiles(self.file, self.hdu)
 
 
 def _is_colour(header: Header, axis: int, length: int) -> bool:
+    """Return whether an axis runs through colours: by its CTYPE, or by a length of 3 where no cadence is given."""
     if is_time_axis(header, axis):
         return False
     if _COLOUR_AXIS.match(header.text(f"CTYPE{axis}")):
@@ -152,7 +155,10 @@ def _is_colour(header: Header, axis: int, length: int) -> bool:
 
 
 def _physical(stored: NDArray[Any], header: Header, blank_keys: list[str]) -> NDArray[Any]:
-    """Apply BZERO, BSCALE and BLANK, in the smallest type that loses nothing. `stored` may be overwritten."""
+    """Return the values with BZERO, BSCALE and BLANK applied, in the smallest type that loses nothing.
+
+    Blank pixels become NaN. `stored` may be overwritten.
+    """
     scale, zero = header.number("BSCALE", default=1) or 1, header.number("BZERO", default=0)
     whole = stored.dtype.kind in "iu"
     blanks: Any = np.False_

@@ -41,7 +41,7 @@ def window(text):
 )
 def test_ways_to_write_one_exposure(cards):
     assert window(cards) == pytest.approx((51020.75, 51020.75 + 60 / 86400), abs=1e-8)
-    assert list(exposure(cards).doubts()) == []
+    assert list(exposure(cards).warnings()) == []
 
 
 @pytest.mark.parametrize("scale", ["TAI", "TT", "UTC"])
@@ -110,7 +110,7 @@ BEGUN = "DATE-OBS= '1998-07-26T18:00:00'"
 )
 def test_scales_pauses_and_stacks(cards, length):
     assert seconds(cards) == pytest.approx([0, length], abs=0.01)
-    assert list(exposure(cards).doubts()) == []
+    assert list(exposure(cards).warnings()) == []
 
 
 @pytest.mark.parametrize(
@@ -124,11 +124,11 @@ def test_scales_pauses_and_stacks(cards, length):
 )
 def test_what_is_doubtful_is_said(cards, doubt):
     assert seconds(cards) == [0, 60]
-    [said] = exposure(cards).doubts()
+    [said] = exposure(cards).warnings()
     assert doubt in said
 
 
 def test_a_local_time_alone_is_not_used():
     local = exposure("DATE-LOC= '1998-07-26T20:00:00'; EXPTIME = 60")
     assert math.isnan(local.start)
-    assert "unknown zone" in next(local.doubts())
+    assert "unknown zone" in next(local.warnings())

@@ -49,7 +49,7 @@ def outcome(stream):
 
 
 def fuzz(count):
-    from lfda_stream.readers.bz2_stream import Bz2Stream, NotAccepted, blocks
+    from lfda_stream.readers.bz2_stream import BlockRejected, Bz2Stream, blocks
 
     rng = np.random.default_rng(0)
     packed = [bz2.compress(sample, 1) for sample in samples(rng)]
@@ -58,7 +58,7 @@ def fuzz(count):
     for number in range(count):
         data = mutated(packed[number % len(packed)], rng)
         assert outcome(Bz2Stream(io.BytesIO(data))) == outcome(bz2.BZ2File(io.BytesIO(data))), number
-        with contextlib.suppress(NotAccepted):
+        with contextlib.suppress(BlockRejected):
             accepted += b"".join(map(bytes, blocks(io.BytesIO(data)))) == bz2.decompress(data)
     print(f"{count} mutations gave what libbz2 gives; {accepted} of them were still sound, and needed no help")
 

@@ -106,7 +106,7 @@ def test_trailing_bytes_get_a_warning(tmp_path):
 
 
 def test_a_compressed_mosaic_beyond_the_memory_budget_is_unpacked_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(fits_reader, "KEPT_BYTES", 20_000)
+    monkeypatch.setattr(fits_reader, "MAX_CACHED_BYTES", 20_000)
     weights = [np.where(np.arange(80) == n, 0, np.ones(SHAPE)) for n in range(4)]
     hdus = [fits.ImageHDU(noise(seed=n), name="SCI") for n in range(4)] + [
         fits.ImageHDU(w, name="WHT") for w in weights

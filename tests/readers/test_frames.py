@@ -183,7 +183,7 @@ def test_without_a_catalogue_stars_are_masked_and_a_trail_is_not(tmp_path):
 def test_sources_of_a_large_image_are_found_band_by_band(tmp_path, monkeypatch):
     path = write_image(tmp_path / "a.fits", Sky((1300, 400), seed=1).with_stars(100).image)
     whole = read(path)[0].mask
-    monkeypatch.setattr("lfda_stream.readers.frames._BAND_PIXELS", 1)
+    monkeypatch.setattr("lfda_stream.readers.frames._STRIP_PIXELS", 1)
     assert np.count_nonzero(read(path)[0].mask != whole) < 0.1 * np.count_nonzero(whole)
 
 

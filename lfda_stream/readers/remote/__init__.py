@@ -1,1 +1,1 @@
-"""Files on web servers and in S3 buckets, through fsspec: logins, polite requests and listings."""
+"""Access to files on web servers and in S3 buckets through fsspec: downloads, folder listings and retries."""

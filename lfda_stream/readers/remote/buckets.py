@@ -1,4 +1,4 @@
-"""One request to an S3 bucket at a time. The endpoint and the keys are found as AWS's own tools find them."""
+"""Requests to S3 buckets, without retries. The endpoint and credentials are found as AWS's own tools find them."""
 
 import errno
 import functools
@@ -15,7 +15,7 @@ from lfda_stream.readers.remote.servers import (
     CONNECTIONS,
     USER_AGENT,
     NoIndex,
-    Setback,
+    TransientError,
     Version,
     absent,
     refused,
@@ -23,37 +23,38 @@ from lfda_stream.readers.remote.servers import (
 )
 
 T = TypeVar("T")
-_FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def download(url: str, target: Path) -> Version:
-    """Write an object to the disk."""
+    """Download an object to `target`, and return the version that it had just before."""
     before = version(url)
-    _ask(url, lambda system: system.get_file(url, str(target)))
+    _request(url, lambda system: system.get_file(url, str(target)))
     return before
 
 
 def version(url: str) -> Version:
-    """What the bucket says of an object, without sending it."""
-    facts = _ask(url, lambda system: system.info(url))
+    """Return an object's size and ETag without downloading it."""
+    facts = _request(url, lambda system: system.info(url))
     if facts["type"] != "file":
         raise absent(url)
     return Version(facts["size"], facts.get("ETag", ""))
 
 
 def names_in(folder: str) -> list[str]:
-    """The objects and folders directly in a folder."""
+    """Return the sorted names directly inside a folder. Those of subfolders end in a slash."""
     inside = folder.removeprefix("s3://").removesuffix("/")
-    entries = _ask(folder, lambda system: system.ls(folder, detail=True))
+    entries = _request(folder, lambda system: system.ls(folder, detail=True))
     if any(entry["name"] == inside and entry["type"] == "file" for entry in entries):
         raise NoIndex(f"{folder} is a file, and not a folder. Leave out its last slash.")
     names = ((entry["name"].removeprefix(inside).strip("/"), entry["type"] == "directory") for entry in entries)
     return sorted(f"{name}/" if is_folder else name for name, is_folder in names if name not in ("", ".", ".."))
 
 
-def _ask(url: str, request: Callable[[Any], T]) -> T:
+def _request(url: str, request: Callable[[Any], T]) -> T:
+    """Return the result of `request` on the bucket's file system, translating its errors into this package's."""
     settings = tuple((key, value) for key, value in os.environ.items() if key.startswith("AWS_"))
-    system = _system(logins.login_for(url).user, settings)
+    system = _filesystem(logins.login_for(url).user, settings)
     from botocore.exceptions import BotoCoreError, ClientError
 
     try:
@@ -63,14 +64,17 @@ def _ask(url: str, request: Callable[[Any], T]) -> T:
     except PermissionError:
         raise refused(url) from None
     except (OSError, BotoCoreError, ClientError) as error:
-        if getattr(error, "errno", None) in _FULL_DISK:
+        if getattr(error, "errno", None) in _DISK_FULL_ERRNOS:
             raise
-        raise Setback(f"the request failed ({type(error).__name__})") from None
+        raise TransientError(f"the request failed ({type(error).__name__})") from None
 
 
 @functools.lru_cache(4)
-def _system(user: str, settings: tuple[tuple[str, str], ...]) -> Any:
-    """Without any keys it is anonymous, as public archives allow. `settings` only tell the cache of a change."""
+def _filesystem(user: str, settings: tuple[tuple[str, str], ...]) -> Any:
+    """Return the S3 file system for a ``key:secret`` login, or else for the credentials that AWS's tools find.
+
+    Without any credentials it is anonymous, as public archives allow. `settings` is only part of the cache key.
+    """
     try:
         import botocore.session
         import s3fs  # noqa: F401
@@ -88,5 +92,5 @@ def _system(user: str, settings: tuple[tuple[str, str], ...]) -> Any:
         skip_instance_cache=True,
         **identity,
     )
-    system.retries = 1  # `politely` tries again
+    system.retries = 1  # `with_retries` does the retrying
     return system

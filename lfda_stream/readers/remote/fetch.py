@@ -1,4 +1,4 @@
-"""Files and listings from any kind of server. Whatever goes wrong there is an `InputError` that names the URL."""
+"""Downloads and listings from any kind of server, with retries. A failure is an `InputError` that names the URL."""
 
 import contextlib
 import queue
@@ -12,34 +12,37 @@ from typing import TypeVar
 
 from lfda_stream.core import urls
 from lfda_stream.core.errors import InputError
-from lfda_stream.readers.remote.servers import CONNECTIONS, Version, politely
+from lfda_stream.readers.remote.servers import CONNECTIONS, Version, with_retries
 
 T = TypeVar("T")
 R = TypeVar("R")
-_LONGEST_NAME = 255
+_MAX_NAME_BYTES = 255
 
 
 def download(url: str, folder: Path) -> tuple[Path, Version]:
-    """Fetch a file into a folder, under its own name."""
+    """Download a file into a folder under its own name, and return its path and its version."""
     name = urls.file_name(url)
-    if name in ("", ".", "..") or "\0" in name or len(name.encode("utf-8", "replace")) > _LONGEST_NAME:
+    if name in ("", ".", "..") or "\0" in name or len(name.encode("utf-8", "replace")) > _MAX_NAME_BYTES:
         raise InputError(f"{url} has no name that a file could have. Download it, and give its path.", "bad URL")
-    return folder / name, politely(url, lambda: _client(url).download(url, folder / name))
+    return folder / name, with_retries(url, lambda: _client(url).download(url, folder / name))
 
 
 def version(url: str) -> Version:
-    """What the server says of a file now."""
-    return politely(url, lambda: _client(url).version(url))
+    """Return the current size and tag of a remote file without downloading it."""
+    return with_retries(url, lambda: _client(url).version(url))
 
 
 def names_in(folder: str) -> list[str]:
-    """The names in a folder, those of folders with a slash at their end."""
-    return politely(folder, lambda: _client(folder).names_in(folder))
+    """Return the names in a remote folder. Those of subfolders end in a slash."""
+    return with_retries(folder, lambda: _client(folder).names_in(folder))
 
 
 @contextlib.contextmanager
 def on_disk(place: str) -> Iterator[Path]:
-    """The file itself, or a copy that lasts as long as the block. An error in the block names the original."""
+    """Yield a local path for a path or URL. A download is deleted when the ``with`` block ends.
+
+    An `InputError` raised in the block is reworded to name the URL instead of the temporary copy.
+    """
     if not urls.is_url(place):
         yield Path(place)
         return
@@ -52,7 +55,10 @@ def on_disk(place: str) -> Iterator[Path]:
 
 
 def together(ask: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """The answer for each item, over all connections. Unlike an executor's threads, these do not hold up Ctrl-C."""
+    """Return ``ask(item)`` for each item, in order, computed in one thread for each allowed connection.
+
+    These are daemon threads, so unlike those of an executor they do not delay Ctrl-C.
+    """
     answers = [Future[R]() for _ in items]
     waiting = queue.SimpleQueue[tuple[T, Future[R]]]()
     for pair in zip(items, answers, strict=True):
@@ -62,7 +68,7 @@ def together(ask: Callable[[T], R], items: Sequence[T]) -> list[R]:
         with contextlib.suppress(queue.Empty):
             while True:
                 item, answer = waiting.get_nowait()
-                settle(answer, ask, item)
+                resolve_future(answer, ask, item)
 
     for _ in range(min(CONNECTIONS, len(items))):
         threading.Thread(target=work, daemon=True).start()
@@ -73,8 +79,8 @@ def together(ask: Callable[[T], R], items: Sequence[T]) -> list[R]:
             answer.cancel()
 
 
-def settle(answer: Future[R], ask: Callable[[T], R], item: T) -> None:
-    """Give a future its result or its error, unless it is cancelled."""
+def resolve_future(answer: Future[R], ask: Callable[[T], R], item: T) -> None:
+    """Set a future to the result or the exception of ``ask(item)``, unless it was cancelled."""
     if answer.set_running_or_notify_cancel():
         try:
             answer.set_result(ask(item))
@@ -83,6 +89,7 @@ def settle(answer: Future[R], ask: Callable[[T], R], item: T) -> None:
 
 
 def _client(url: str) -> ModuleType:
+    """Return the module that handles a URL's protocol, `web` or `buckets`, importing it only now."""
     if urls.is_web(url):
         from lfda_stream.readers.remote import web
 

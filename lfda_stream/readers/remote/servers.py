@@ -1,4 +1,7 @@
-"""What any kind of server can answer, and the policy for connections and retries."""
+"""What web servers and S3 buckets have in common: file versions, errors, and the retry policy.
+
+The policy allows few connections at once, backs off exponentially, and obeys the Retry-After header.
+"""
 
 import email.utils
 import math
@@ -17,59 +20,59 @@ from lfda_stream.core.errors import InputError
 from lfda_stream.core.logins import server_of
 from lfda_stream.core.version import __version__
 
-# What any kind of server can answer.
-
+# Values of `InputError.cause`, by which callers tell failed requests apart.
 ABSENT: Final = "missing file"
 REFUSED: Final = "refused by server"
+UNREACHABLE: Final = "server failed"
+
+
+CONNECTIONS: Final = 6  # as many as a browser opens
+USER_AGENT: Final = f"lfda-stream/{__version__}"
+TIMEOUT_VARIABLE: Final = "LFDA_STREAM_TIMEOUT"
+_TIMEOUT_S = 30.0
+_TRIES = 4
+_FIRST_BACKOFF = 1 / 30  # the first pause as a fraction of the timeout; it doubles with each retry
+_LONGEST_WAIT_S = 600
+_DOWN_AFTER = 2 * CONNECTIONS  # after this many failed requests in a row, each further one gets a single try
+
+T = TypeVar("T")
+_connection_slots = threading.BoundedSemaphore(CONNECTIONS)
 
 
 class Version(NamedTuple):
-    """What changes with a file's content."""
+    """The size and tag of a remote file, which change when its content does."""
 
-    size: int  # -1 if it is not told
-    tag: str  # its ETag, or else its time of change; empty if neither is told
+    size: int  # in bytes; -1 if the server does not say
+    tag: str  # the ETag, or else the modification time; empty if the server gives neither
 
     @property
     def number(self) -> int:
-        """The tag as a store keeps it, in the place of a file's time; 0 without one."""
+        """The CRC-32 of the tag, which a store keeps in place of a modification time; 0 if there is no tag."""
         return zlib.crc32(self.tag.encode("utf-8", "replace"))
 
 
 class NoIndex(InputError):
-    """An address that gives something, but no list of a folder."""
+    """The error for a URL that answers, but not with the listing of a folder."""
 
     def __init__(self, message: str, cause: str = "no index") -> None:
         super().__init__(message, cause)
 
 
 def absent(url: str) -> InputError:
-    """The error for what the server says is not there."""
+    """Return the error for a file that the server does not have."""
     return InputError(f"{url} is not on its server (404). Check its spelling.", ABSENT)
 
 
 def refused(url: str) -> InputError:
-    """The error for what the server will not give."""
+    """Return the error for a file to which the server denies access."""
     return InputError(f"{url} is refused by its server, which may want a login. {logins.REMEDY}", REFUSED)
 
 
-# How often and how soon a server is asked: few connections, and retries that back off and heed Retry-After.
+class TransientError(Exception):
+    """A failed request that may succeed if it is retried.
 
-CONNECTIONS: Final = 6  # as many as a browser opens
-USER_AGENT: Final = f"lfda-stream/{__version__}"
-TIMEOUT_VARIABLE: Final = "LFDA_STREAM_TIMEOUT"
-UNREACHABLE: Final = "server failed"
-_TIMEOUT_S = 30.0
-_TRIES = 4
-_FIRST_PAUSE = 1 / 30  # of the time-out, and twice as long each time
-_LONGEST_WAIT_S = 600
-_DOWN_AFTER = 2 * CONNECTIONS  # files in a row; a server that is down then gets one try for each
-
-T = TypeVar("T")
-_slots = threading.BoundedSemaphore(CONNECTIONS)
-
-
-class Setback(Exception):
-    """A fault that may pass. Its text holds no URL."""
+    `wait_s` is the pause that the server asked for, in seconds. The message holds no URL, which might hold secrets.
+    """
 
     def __init__(self, fault: str, retry_after: str = "") -> None:
         super().__init__(fault)
@@ -78,9 +81,9 @@ class Setback(Exception):
 
 @dataclass
 class _Server:
-    """What all requests to one server share."""
+    """The retry state that all requests to one server share."""
 
-    not_before: float = 0.0
+    not_before: float = 0.0  # the earliest time for the next request, in seconds of `time.monotonic`
     failed_in_a_row: int = 0
 
 
@@ -88,7 +91,7 @@ _servers: dict[str, _Server] = defaultdict(_Server)
 
 
 def timeout_s() -> float:
-    """How long a server may stay silent."""
+    """Return how long a server may stay silent, in seconds: $LFDA_STREAM_TIMEOUT, or else the default."""
     text = os.environ.get(TIMEOUT_VARIABLE, "").strip()
     try:
         seconds = float(text or _TIMEOUT_S)
@@ -99,27 +102,31 @@ def timeout_s() -> float:
     return seconds
 
 
-def politely(url: str, request: Callable[[], T]) -> T:
-    """What a request gives, at one of several tries. If each meets a `Setback`, that is an `InputError`."""
+def with_retries(url: str, request: Callable[[], T]) -> T:
+    """Return the result of `request`, retrying it after each `TransientError`.
+
+    Raise an `InputError` that names `url` if every try fails.
+    """
     server = _servers[server_of(url)]
     tries = _TRIES if server.failed_in_a_row < _DOWN_AFTER else 1
     for attempt in range(tries):
         if attempt:
-            time.sleep(_FIRST_PAUSE * timeout_s() * 2 ** (attempt - 1) * random.uniform(1, 1.3))
+            time.sleep(_FIRST_BACKOFF * timeout_s() * 2 ** (attempt - 1) * random.uniform(1, 1.3))
         try:
-            with _slots:
+            with _connection_slots:
                 _wait_for(server, url)
                 answer = request()
             server.failed_in_a_row = 0
             return answer
-        except Setback as setback:
-            server.not_before = max(server.not_before, time.monotonic() + setback.wait_s)
-            fault = str(setback)
+        except TransientError as error:
+            server.not_before = max(server.not_before, time.monotonic() + error.wait_s)
+            fault = str(error)
     server.failed_in_a_row += 1
     raise InputError(f"{url} could not be fetched: {fault}. Run the same command again later.", UNREACHABLE)
 
 
 def _wait_for(server: _Server, url: str) -> None:
+    """Sleep for as long as the server has asked, or raise an `InputError` if that is too long."""
     while (wait_s := server.not_before - time.monotonic()) > 0:
         if wait_s > _LONGEST_WAIT_S:
             rest = f"its server asks to be left alone for {wait_s / 60:,.0f} minutes"
@@ -128,7 +135,7 @@ def _wait_for(server: _Server, url: str) -> None:
 
 
 def _seconds_until(retry_after: str) -> float:
-    """Retry-After is a number of seconds, or a date."""
+    """Return the wait in seconds that a Retry-After header gives as a number or a date; 0 if it is invalid."""
     try:
         seconds = float(retry_after)
     except ValueError:

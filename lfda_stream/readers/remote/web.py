@@ -1,4 +1,4 @@
-"""One request to a web server at a time. No error's own text is passed on, since it may hold the URL's secrets."""
+"""Requests to web servers, without retries. A library's error text is never shown, as it may hold a URL's secrets."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ from lfda_stream.readers.remote.servers import (
     UNREACHABLE,
     USER_AGENT,
     NoIndex,
-    Setback,
+    TransientError,
     Version,
     absent,
     refused,
@@ -29,21 +29,23 @@ from lfda_stream.readers.remote.servers import (
 )
 
 _MAX_INDEX_BYTES = 2**26
-_MAY_PASS = {408, 425, 429, 500, 502, 503, 504}
+_TRANSIENT_STATUSES = {408, 425, 429, 500, 502, 503, 504}
 
 
 @dataclass
-class _Exchange:
-    """What a request may do, and the headers of its answer."""
+class _Request:
+    """One HTTP request: its URL, the limit on its redirects, and the headers of its response."""
 
     url: str
-    stays_within: str = ""  # a folder that no redirect may leave
+    within: str = ""  # a folder that no redirect may leave
     headers: Any = field(default_factory=dict)
 
     def options(self) -> dict[str, Any]:
+        """Return the arguments that make aiohttp check this request's redirects and status."""
         return {"trace_request_ctx": self, "raise_for_status": self._check}
 
     async def _check(self, response: aiohttp.ClientResponse) -> None:
+        """Keep the response's headers, and raise the matching error for any status but 200."""
         self.headers, status = response.headers, response.status
         if status != 200:
             response.close()
@@ -51,13 +53,14 @@ class _Exchange:
             raise absent(self.url)
         if status in (401, 403):
             raise refused(self.url)
-        if status in _MAY_PASS:
-            raise Setback(f"the server answers {status}", response.headers.get("Retry-After", ""))
+        if status in _TRANSIENT_STATUSES:
+            raise TransientError(f"the server answers {status}", response.headers.get("Retry-After", ""))
         if status != 200:
             raise InputError(f"{self.url} could not be fetched: the server answers {status}. Check it.", REFUSED)
 
     @property
     def version(self) -> Version:
+        """The file's size and tag, from the response's headers."""
         size, tag = (
             self.headers.get("Content-Length", ""),
             self.headers.get("ETag") or self.headers.get("Last-Modified"),
@@ -66,43 +69,47 @@ class _Exchange:
 
 
 def download(url: str, target: Path) -> Version:
-    """Write a file to the disk."""
-    with _explained(exchange := _Exchange(url)), target.open("wb") as file:
-        _system().get_file(logins.with_secrets(url), file, **exchange.options())
-    return exchange.version
+    """Download a file to `target`, and return its version."""
+    with _translated_errors(request := _Request(url)), target.open("wb") as file:
+        _filesystem().get_file(logins.with_secrets(url), file, **request.options())
+    return request.version
 
 
 def version(url: str) -> Version:
-    """What the server says of a file, without sending it. fsspec's `info` would hide the status, and ask twice."""
+    """Return a file's size and tag from a HEAD request. fsspec's `info` would hide the status, and ask twice."""
 
     async def ask() -> None:
-        session, address = await _system().set_session(), _system().encode_url(logins.with_secrets(url))
-        async with session.head(address, allow_redirects=True, **exchange.options()):
+        session, address = await _filesystem().set_session(), _filesystem().encode_url(logins.with_secrets(url))
+        async with session.head(address, allow_redirects=True, **request.options()):
             pass
 
-    with _explained(exchange := _Exchange(url)):
-        fsspec.asyn.sync(_system().loop, ask)
-    return exchange.version
+    with _translated_errors(request := _Request(url)):
+        fsspec.asyn.sync(_filesystem().loop, ask)
+    return request.version
 
 
 def names_in(folder: str) -> list[str]:
-    """What an HTML index links to directly below its own folder. fsspec's `ls` would follow a link anywhere."""
-    page, links, base = _Page(folder), _Links(), folder.removesuffix("/") + "/"
-    with _explained(exchange := _Exchange(folder, stays_within=base)):
-        _system().get_file(logins.with_secrets(folder), page, **exchange.options())
+    """Return the sorted names that an HTML index links to directly inside its folder.
+
+    Those of subfolders end in a slash. fsspec's `ls` is not used because it would follow a link to anywhere.
+    """
+    page, links, base = _IndexPage(folder), _Links(), folder.removesuffix("/") + "/"
+    with _translated_errors(request := _Request(folder, within=base)):
+        _filesystem().get_file(logins.with_secrets(folder), page, **request.options())
     links.feed(page.getvalue().decode("utf-8", "surrogateescape"))
-    below = (_below(base, link) for link in links.found)
+    below = (_path_within(base, link) for link in links.found)
     return sorted({name for name in below if name and "/" not in name[:-1] and name not in ("./", "../", "/")})
 
 
-class _Page(io.BytesIO):
-    """Takes an index, and stops anything else at its first bytes."""
+class _IndexPage(io.BytesIO):
+    """A buffer for a folder's HTML index, which stops the download if that is a data file or is too large."""
 
     def __init__(self, url: str) -> None:
         super().__init__()
         self.url = url
 
     def write(self, data: Any) -> int:
+        """Append bytes, or raise `NoIndex` if they cannot belong to an index."""
         if not self.tell() and data.startswith((b"SIMPLE", b"BZh", b"\x1f\x8b")):
             raise NoIndex(f"{self.url} is a file, and not a folder. Leave out its last slash.")
         if self.tell() > _MAX_INDEX_BYTES:
@@ -111,16 +118,19 @@ class _Page(io.BytesIO):
 
 
 class _Links(HTMLParser):
+    """An HTML parser that collects the targets of a page's links in `found`."""
+
     def __init__(self) -> None:
         super().__init__()
         self.found: list[str] = []
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        """Record the ``href`` of an ``<a>`` tag."""
         self.found += [value for name, value in attrs if tag == "a" and name == "href" and value]
 
 
-def _below(folder: str, link: str) -> str:
-    """The way from a folder down to where a link leads; empty if that is not within it."""
+def _path_within(folder: str, link: str) -> str:
+    """Return the path of a link's target relative to a folder, or "" if it lies outside that folder."""
     try:
         target = logins.public(urljoin(folder, link.strip()).partition("#")[0].partition("?")[0])
     except ValueError:
@@ -130,19 +140,21 @@ def _below(folder: str, link: str) -> str:
 
 
 async def _check_redirect(session: Any, context: Any, redirect: aiohttp.TraceRequestRedirectParams) -> None:
-    exchange = context.trace_request_ctx
+    """Raise `NoIndex` if a redirect leaves the folder that is being listed."""
+    request = context.trace_request_ctx
     target = urljoin(str(redirect.url), redirect.response.headers.get("Location", ""))
-    if exchange.stays_within and not _below(exchange.stays_within, target.partition("?")[0].rstrip("/") + "/index"):
+    if request.within and not _path_within(request.within, target.partition("?")[0].rstrip("/") + "/index"):
         redirect.response.close()
-        raise NoIndex(f"{exchange.url} redirects out of its folder, which is not followed. Give the new address.")
+        raise NoIndex(f"{request.url} redirects out of its folder, which is not followed. Give the new address.")
 
 
-def _system() -> Any:
-    return _system_with(timeout_s())
+def _filesystem() -> Any:
+    return _cached_filesystem(timeout_s())
 
 
 @functools.cache
-def _system_with(silence_s: float) -> Any:
+def _cached_filesystem(silence_s: float) -> Any:
+    """Return the HTTP file system whose requests time out after `silence_s` seconds without data."""
     redirects = aiohttp.TraceConfig()
     redirects.on_request_redirect.append(_check_redirect)
     headers = {"User-Agent": USER_AGENT, "Accept-Encoding": "identity"}
@@ -152,17 +164,18 @@ def _system_with(silence_s: float) -> Any:
 
 
 @contextlib.contextmanager
-def _explained(exchange: _Exchange) -> Iterator[None]:
+def _translated_errors(request: _Request) -> Iterator[None]:
+    """Turn aiohttp's errors into a `TransientError` where a retry may help, and otherwise an `InputError`."""
     try:
         yield
     except aiohttp.ClientSSLError:
         remedy = "Check the address, or give your site's certificates in $SSL_CERT_FILE."
-        raise InputError(f"{exchange.url} has no secure connection that is trusted. {remedy}", UNREACHABLE) from None
+        raise InputError(f"{request.url} has no secure connection that is trusted. {remedy}", UNREACHABLE) from None
     except (aiohttp.TooManyRedirects, aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError):
-        raise InputError(f"{exchange.url} leads to no valid address. Check it in a browser.", UNREACHABLE) from None
+        raise InputError(f"{request.url} leads to no valid address. Check it in a browser.", UNREACHABLE) from None
     except TimeoutError:
-        raise Setback(f"the server was silent for {timeout_s():g} s") from None
+        raise TransientError(f"the server was silent for {timeout_s():g} s") from None
     except aiohttp.ClientConnectorError:
-        raise Setback("there is no connection to its server") from None
+        raise TransientError("there is no connection to its server") from None
     except aiohttp.ClientError:
-        raise Setback("the answer was cut short") from None
+        raise TransientError("the answer was cut short") from None
