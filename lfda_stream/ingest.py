@@ -168,7 +168,7 @@ def ingest_files(
     planned = plan_files(opened, found.paths, template, shard_size, partial(_dry_run, template, plan, jobs, progress))
     summary = IngestSummary(failures=found.failures + planned.failures)
     summary.left_out.update(
-        {"already stored": planned.stored, "of other kinds": found.passed_over, "not selected": found.unselected}
+        {"already stored": planned.stored, "of other kinds": found.skipped, "not selected": found.unselected}
     )
     summary.left_out["in Zarr format"] = found.stores
     summary.left_out["folders not selected"] = found.pruned

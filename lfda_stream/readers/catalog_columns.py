@@ -92,7 +92,7 @@ def no_positions(path: object, names: Sequence[str], mapping: dict[str, str]) ->
 
 def damaged(path: object, fault: str) -> InputError:
     """Return the error for a catalogue that cannot be read."""
-    message = f"The catalogue {path} cannot be read: {fault}. Mend it, or get a new copy."
+    message = f"The catalogue {path} cannot be read: {fault}. Correct it, or get a new copy."
     return InputError(message, "unreadable catalogue")
 
 

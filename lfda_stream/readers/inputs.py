@@ -23,7 +23,7 @@ class Inputs:
     def __init__(self, inputs: Iterable[str | os.PathLike[str]], selection: Selection) -> None:
         self.paths: set[str] = set()
         self.failures: list[Failure] = []  # inputs that name nothing
-        self.passed_over = 0  # the number of files that were skipped because they are not images
+        self.skipped = 0  # the number of files that were skipped because they are not images
         self.unselected = 0  # the number of images that the selection leaves out
         self.stores = 0  # folders in Zarr format, which are not looked into
         self._selection = selection
@@ -101,7 +101,7 @@ class Inputs:
         """Add one file, or count it as skipped. One that the user `named` explicitly needs no FITS suffix."""
         name = file_name(path)
         if not (is_image_name(name) or (named and not is_photoobj_name(name))):
-            self.passed_over += 1
+            self.skipped += 1
         elif not self._selection.takes(name):
             self.unselected += 1
         else:
