@@ -33,8 +33,8 @@ def stored(folder, **options):
 @given(st.sampled_from(DTYPES).flatmap(lambda dtype: arrays(dtype, array_shapes(min_dims=2, max_dims=2))), st.data())
 def test_any_array_survives_any_chunks_bit_for_bit(array, data):
     chunk = tuple(data.draw(st.integers(1, side)) for side in array.shape)
-    codec = chunks.Grid.of_pixels(array.shape, array.dtype, data.draw(st.sampled_from(["zstd", "pcodec"]))).codec
-    grid = chunks.Grid(array.shape, chunk, array.dtype, codec)
+    codec = chunks.ChunkGrid.of_pixels(array.shape, array.dtype, data.draw(st.sampled_from(["zstd", "pcodec"]))).codec
+    grid = chunks.ChunkGrid(array.shape, chunk, array.dtype, codec)
     with tempfile.TemporaryDirectory() as folder:
         chunks.write_image(Path(folder, "c"), grid, array)
         assert chunks.read_image(Path(folder, "c"), grid).tobytes() == array.tobytes()

@@ -105,7 +105,7 @@ def test_a_folder_with_other_and_damaged_files(tmp_path):
     written(tmp_path, FORMS["JSON"][:-20], "cut.json")
     written(tmp_path, "Fetched on Monday.", "README")
     reading = read(tmp_path, Path("/no/such.tle"))
-    assert (reading.names, reading.passed_over) == (["TEST 1"], ["README"])
+    assert (reading.names, reading.skipped) == (["TEST 1"], ["README"])
     assert [Path(failure.path).name for failure in reading.failures] == ["cut.json", "such.tle"]
 
 
