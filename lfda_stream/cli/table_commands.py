@@ -35,7 +35,7 @@ _table_option = click.option(
     multiple=True,
     required=True,
     metavar="FILE_OR_FOLDER...",
-    help="TLE, or OMM as CSV, JSON or XML.",
+    help="TLE, or OMM as CSV, JSON, XML or KVN.",
 )
 @click.option(
     "--site", metavar="LAT,LON,HEIGHT_M", help="Degrees north and east.  [default: the header's or instrument's]"

@@ -78,6 +78,7 @@ def printable(text: str) -> str:
 
     The bytes of a file name that is not UTF-8 are written as escapes, such as ``\xe9``.
     """
+    text = re.sub(r"[\ud800-\udc7f\udd00-\udfff]", lambda half: ascii(half[0])[1:-1], text)  # surrogates of no byte
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 

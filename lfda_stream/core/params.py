@@ -246,10 +246,10 @@ class Params:
         """Return the defaults, changed by the values in a TOML file such as ``lfda-stream params`` prints."""
         from lfda_stream.core.text import read_text
 
-        text = read_text(Path(path))
+        text = read_text(Path(path), max_line=2000)  # tomllib is slow on a long key, and fails on a long number
         try:
             return cls().replace(tomllib.loads(text))
-        except tomllib.TOMLDecodeError as error:
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
             remedy = "Write lines such as `min_flux = 0.02` under `[dim]`; `lfda-stream params` prints a template."
             raise InputError(f"{path} is not valid TOML: {error}. {remedy}", _CAUSE) from None
         except InputError as error:

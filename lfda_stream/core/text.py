@@ -13,15 +13,28 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_EXCERPT_LENGTH = 60  # characters of a user's text that a message repeats
 
 
-def read_text(path: str | Path, *, keep_bytes: bool = False) -> str:
-    """Return the text of a file, decoded as by `decode`. Raises InputError if it cannot be read or is not text."""
+def read_text(path: str | Path, *, keep_bytes: bool = False, max_line: int | None = None) -> str:
+    """Return the text of a file, decoded as by `decode`. Raises InputError if it cannot be read or is not text.
+
+    A line of over `max_line` characters is an error too. That protects parsers which are slow on long lines.
+    """
     try:
         data = Path(path).read_bytes()
     except OSError as error:
         raise unreadable(path, error) from error
-    return decode(data, str(path), keep_bytes=keep_bytes)
+    text = decode(data, str(path), keep_bytes=keep_bytes)
+    if max_line and (long := re.search(rf"^.{{{max_line + 1}}}", text, re.MULTILINE)):
+        number = text.count("\n", 0, long.start()) + 1
+        raise InputError(f"{path}, line {number} has over {max_line:,} characters. Give one entry to a line.")
+    return text
+
+
+def excerpt(text: str) -> str:
+    """Return a user's text in quotes for a message, cut short if it is long."""
+    return repr(text[:_EXCERPT_LENGTH]) + "..." * (len(text) > _EXCERPT_LENGTH)
 
 
 def unreadable(path: str | Path, error: OSError) -> InputError:
@@ -47,7 +60,8 @@ def decode(data: bytes, name: str, *, keep_bytes: bool = False) -> str:
     text = text.rstrip("\x00\x1a")  # padding, and DOS's end-of-file mark
     if "\x00" in text:
         raise InputError(f"{name} is not a text file. Save it as plain text.", "not text")
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    # A run of carriage returns is matched whole and once. Before a line feed, it is part of that line's end.
+    return re.sub(r"\r(?<!\r\r)\r*+\n", "\n", text.replace("\ufeff", "")).replace("\r", "\n")
 
 
 def _wide_encoding(data: bytes) -> str | None:

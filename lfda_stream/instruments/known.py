@@ -62,6 +62,7 @@ class Instrument:
     live_time: bool = False  # its exposure time leaves out pauses, so the stated end counts
     site: Site | None = None  # used if the header gives no site
     west_keys: tuple[str, ...] = ()  # keywords whose longitude is positive towards the west
+    western: bool = False  # it stands west of Greenwich, whichever sign its header gives the longitude
     in_space: bool = False
 
     def matches(self, header: Header, file_name: str) -> bool:
@@ -114,7 +115,7 @@ DES = Instrument(
     flags=FlagRule(bits=1 | 8 | 512),
     band_suffix=_DECAM_BAND,
     site=_BLANCO,
-    west_keys=("OBS-LONG",),
+    western=True,
 )
 # DECam through the Community Pipeline.
 # Its masks held bits at first, and later codes: 5 for a cosmic ray, 8 for a streak. In both, 1 is a bad pixel.
@@ -125,7 +126,7 @@ COMMUNITY_PIPELINE = Instrument(
     side_files={"flags": ("_ooi_", "_ood_"), "weight": ("_ooi_", "_oow_")},
     band_suffix=_DECAM_BAND,
     site=_BLANCO,
-    west_keys=("OBS-LONG",),
+    western=True,
 )
 
 
@@ -164,7 +165,7 @@ PAN_STARRS = Instrument(
 TESS = Instrument(cards=({"TELESCOP": "TESS"},), utc_keys=("DATE-OBS", "DATE-END"), live_time=True, in_space=True)
 
 
-MICRO_OBSERVATORY = Instrument(cards=({"CREATOR": "MicroObservatory.*"},), west_keys=("LONGITUD",))
+MICRO_OBSERVATORY = Instrument(cards=({"CREATOR": "MicroObservatory.*"},), western=True)
 # The later scans of the Digitized Sky Survey. The earlier ones name no instrument, and have east positive.
 SCHMIDT_PLATES = Instrument(cards=({"INSTRUME": "Photographic Plate"},), west_keys=("SITELONG",))
 NEOSSAT = Instrument(cards=({"TELESCOP": "NEOSSat"},), in_space=True)

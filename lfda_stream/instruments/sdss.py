@@ -18,6 +18,7 @@ from lfda_stream.core.coordinates import Site
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo, Objects, make_objects
 from lfda_stream.core.params import MaskParams
+from lfda_stream.core.text import excerpt
 from lfda_stream.core.urls import child, file_name, folder_of
 from lfda_stream.instruments.dates import to_utc
 from lfda_stream.instruments.header import Header
@@ -200,14 +201,14 @@ class Selection:
 def _parse_ranges(name: str, value: Any) -> list[range]:
     """Return the ranges of numbers in the value of one option. Bands are numbered from 0 in the order ugriz."""
     text = ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
-    words = re.sub(r"\s*(-|\.\.|:|\N{EN DASH})\s*", "-", text.lower())
+    words = re.sub(r" ?(-|\.\.|:|\N{EN DASH}) ?", "-", " ".join(text.lower().split()))
     if name == "band":  # "gri" and "g-i" become "1,2,3" and "1-3"
         words = re.sub(r"(?<=[a-z])(?=[a-z])", ",", words).translate(_BANDS_AS_DIGITS)
-    matches = [re.fullmatch(r"(\d+)(?:-(\d+))?", word) for word in re.findall(r"[^,;\s]+", words)]
+    matches = [re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", word) for word in re.findall(r"[^,;\s]+", words)]
     ranges = [range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0) for match in matches]
     if not ranges or not all(ranges):
         example = "letters of ugriz, such as g,r" if name == "band" else "numbers and rising ranges, such as 1,3-5"
-        raise InputError(f"--{name} takes {example}, not '{text}'.")
+        raise InputError(f"--{name} takes {example}, not {excerpt(text)}.")
     return ranges
 
 

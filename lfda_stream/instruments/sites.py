@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from lfda_stream.core.coordinates import Site
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.text import excerpt
 from lfda_stream.instruments import sdss
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import Instrument, instrument_of
@@ -25,6 +26,9 @@ _ANGLE_KEYS = (
     ("ESO TEL LAT", "ESO TEL LON"),
 )
 _WEST_KEYS = ("ESO TEL LON",)  # longitudes that are positive towards the west
+# How a comment names a direction and a sign, as in "negative to the west" or "+E". A dash between words is no sign.
+_DIRECTION = re.compile(r"\b(?:(?P<west>west(?:wards?)?|w)|east(?:wards?)?|e)\b(?!\.\w|/ )")
+_SIGN = re.compile(r"(?P<minus>\bneg|\bminus|-ve\b|< ?0|^ ?-|(?<!\w)-(?=[ew]| ?=)|- ?$)|\bpos(?!ition)|\bplus|\+|> ?0")
 # ALTITUDE and ELEVATIO are not among them: they are as often the angle at which the telescope points.
 _HEIGHT_KEYS = (
     "OBSGEO-H",
@@ -56,7 +60,7 @@ def parse_site(site: str | Sequence[float]) -> Site:
         ):
             return parsed
     remedy = "Give degrees north, degrees east and metres, with decimal points: 32.7803,-105.8203,2788."
-    raise InputError(f"The site {str(site)[:80]!r} is no place on the Earth. {remedy}")
+    raise InputError(f"The site {excerpt(str(site))} is no place on the Earth. {remedy}")
 
 
 def site_of(info: FrameInfo) -> Site | None:
@@ -86,12 +90,26 @@ def _geodetic(header: Header, instrument: Instrument) -> Site | None:
     for north, east in _ANGLE_KEYS:
         site = _site(header.text(north), header.text(east), height_m=height_m)
         if site and (site.latitude or site.longitude):  # capture programs write 0, 0 until a site is set
-            comment = header.comments[east].lower()
-            if east in (*_WEST_KEYS, *instrument.west_keys) or ("west" in comment and "east" not in comment):
-                # If it is negative already, a pipeline has corrected it, or the comment only explains the sign.
-                return site._replace(longitude=-abs(site.longitude))
-            return site
+            is_west = 0 < site.longitude < 180 if instrument.western else _counts_west(header, east, instrument)
+            return site._replace(longitude=-site.longitude) if is_west else site
     return None
+
+
+def _counts_west(header: Header, key: str, instrument: Instrument) -> bool:
+    """Return whether a keyword's longitude is positive towards the west. An E or a W in its value overrules that."""
+    if re.search(r"^[EW]|[EW]$", header.text(key).upper()):
+        return False
+    return key in (*_WEST_KEYS, *instrument.west_keys) or _says_west(header.comments[key].lower())
+
+
+def _says_west(comment: str) -> bool:
+    """Return whether a comment makes west positive, as "degrees west" and "east negative" do."""
+    for clause in (*re.split(r"[,;()\[\]]", comment), comment):
+        is_west = [bool(direction["west"]) for direction in _DIRECTION.finditer(clause)]
+        is_minus = [bool(sign["minus"]) for sign in _SIGN.finditer(clause)]
+        if is_west and is_minus:  # if the first and the last pair disagree, the usual convention holds
+            return is_west[0] != is_minus[0] and is_west[-1] != is_minus[-1]
+    return {bool(direction["west"]) for direction in _DIRECTION.finditer(comment)} == {True}
 
 
 def _site(north: str, east: str, *, height_m: float) -> Site | None:

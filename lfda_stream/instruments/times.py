@@ -27,7 +27,7 @@ _UT_KEY = re.compile(r"^UT|UTC$")
 
 _EXPOSURE_KEYS = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "EXP-TIME", "ITIME", "INTTIME", "EXPOSED")
 _TOTAL_KEYS = ("TELAPSE", "TOTALEXP", "LIVETIME")  # a stack's total, with or without its pauses
-_COUNT_KEYS = ("STACKCNT", "NCOMBINE", "NCOADDS", "SNAPSHOT", "NDRIZIM")
+_COUNT_KEYS = ("STACKCNT", "NCOMBINE", "NINPUTS", "NCOADDS", "SNAPSHOT", "NDRIZIM")
 _LIVE = re.compile(r"live|dead.?time|on.source|effective", re.IGNORECASE)
 _READOUT_DAYS = 120 / SECONDS_PER_DAY  # an end stated up to this much too late may include the readout
 _CLOCK_ERROR_DAYS = 3 / SECONDS_PER_DAY

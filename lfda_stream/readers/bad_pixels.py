@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lfda_stream.core.arrays import Flags
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.text import excerpt
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import FlagRule, Instrument, flag_rule
 from lfda_stream.readers.fits_stream import FitsFile, Hdu
@@ -31,7 +32,7 @@ def parse_flags(text: str) -> FlagRule | None:
     for word in re.split(r"\s*[,+|\s]\s*", text.strip(", ")):
         if not re.fullmatch(r"[0-9]{1,18}|0x[0-9a-f]{1,15}", word):
             remedy = "Give none, all, or the values of the bits that mark bad pixels, such as 1,4,512."
-            raise InputError(f"--flags cannot take {text[:60]!r}. {remedy}", "bad flags")
+            raise InputError(f"--flags cannot take {excerpt(text)}. {remedy}", "bad flags")
         bits |= int(word, 16 if "x" in word else 10)
     return FlagRule(bits=bits)
 

@@ -32,7 +32,7 @@ _NAMES = {
 }
 _MAPPABLE = ("ra", "dec", "mag", "x", "y", "radius")
 _SKY = ("ra", "dec", "mag")
-_BRACKETS = re.compile(r"\s*[\[(]([^\])]*)[\])]")
+_BRACKETS = re.compile(r"[\[(]([^\[\]()]*)[\])]")
 
 
 def parse_mapping(text: str) -> dict[str, str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.text import decode, unreadable
+from lfda_stream.core.text import decode, excerpt, unreadable
 from lfda_stream.instruments import sdss
 from lfda_stream.readers import catalog_text
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
@@ -25,7 +25,7 @@ from lfda_stream.readers.fits_tables import FitsTable, tables_in
 _FITS_START = b"SIMPLE"
 _ASTROPY_OBJECTS = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--"  # in the header of a table that holds a SkyCoord
 # An IPAC table starts with keywords after backslashes, then headings between bars, then a row without bars.
-_IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n]*\d[^|\n]*(\n|$)")
+_IPAC = re.compile(r"(\\.*\n|\n)*(\|.*\n){2,4}[^|\n\d]*\d[^|\n]*(\n|$)")
 
 
 def read_columns(path: Path, mapping: dict[str, str]) -> Columns:
@@ -117,7 +117,7 @@ def _vo_tables(text: str) -> list[Any]:
     """Return the astropy tables of a VOTable document. One whose rows are in another file is refused."""
     from astropy.io import votable
 
-    if re.search(r"<STREAM[^>]*href", text):
+    if re.search(r"<STREAM[^<>]*href", text):
         raise ValueError("its rows are in another file")
     document = votable.parse(io.BytesIO(re.sub(r"^\s*<\?xml[^>]*>", "", text).encode()), verify="ignore")
     return [table.to_table(use_names_over_ids=True) for table in document.iter_tables()]
@@ -135,7 +135,7 @@ def _from_tables(path: Path, mapping: dict[str, str], read: Callable[[], list[An
         with warnings.catch_warnings(action="ignore"):
             tables = [_with_plain_positions(table) for table in read()]
     except Exception as error:  # astropy's parsers fail in many ways
-        raise damaged(path, str(error).strip().partition("\n")[0]) from error
+        raise damaged(path, str(error).strip().partition("\n")[0][:300]) from error
     parts = [_from_table(path, table, found) for table in tables if (found := recognise(table.colnames, mapping))]
     if not parts:
         raise no_positions(path, tables[-1].colnames if tables else [], mapping)
@@ -180,4 +180,4 @@ def _converted(path: Path, cells: Vector, meaning: str, name: str, unit: str) ->
     try:
         return catalog_text.convert(cells, meaning, unit or unit_in_name(name))
     except catalog_text.BadCell as bad:
-        raise damaged(path, f"row {bad.row + 1} has {bad.text!r} for {name}") from None
+        raise damaged(path, f"row {bad.row + 1} has {excerpt(bad.text)} for {name}") from None

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from lfda_stream.core.arrays import Vector
+from lfda_stream.core.text import excerpt
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
 
 _EMPTY = re.compile(r"[-.?*_]*|nan|null|none|n/?a|#n/a|\\n", re.IGNORECASE)
@@ -29,6 +30,7 @@ _SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d{1,4})\s+([A-Z]\w*)")
 _NO_OBJECT = re.compile(r'#|"?(total|sum|mean|average)"?[\t;,|]', re.IGNORECASE)  # a comment or a row of totals
 _DELIMITERS = "\t;,| "
 _MAX_TITLE_LINES = 2000
+_MAX_VALUE_LENGTH = 100  # characters; no one writes a longer angle, and the patterns above would be slow on it
 
 
 class BadCell(ValueError):
@@ -85,6 +87,8 @@ def _number(row: int, cell: str) -> float:
         text = _tidy(cell)
     if _EMPTY.fullmatch(text):
         return math.nan
+    if len(text) > _MAX_VALUE_LENGTH:
+        raise BadCell(row, cell)
     if grouped := _WITH_THOUSANDS.fullmatch(text):
         text = text.replace(grouped[2], "")
     try:
@@ -98,7 +102,8 @@ def _angle(row: int, cell: str) -> tuple[float, bool, bool]:
     try:
         return _number(row, cell), False, False
     except BadCell:
-        parts = _SEXAGESIMAL.fullmatch(_tidy(cell).replace(",", "."))
+        text = _tidy(cell).replace(",", ".")
+        parts = _SEXAGESIMAL.fullmatch(text) if len(text) <= _MAX_VALUE_LENGTH else None
         if not parts or float(parts[4]) > 60 or float(parts[5] or 0) > 60:
             raise
     size = int(parts[2]) + float(parts[4]) / 60 + float(parts[5] or 0) / 3600
@@ -144,7 +149,7 @@ def read_delimited(path: Path, mapping: dict[str, str], lines: list[str]) -> Col
         try:
             columns[meaning] = convert(text, meaning, unit_in_name(name) or (units[place] if units else ""))
         except BadCell as bad:
-            raise damaged(path, f"line {line_numbers[bad.row]} has {bad.text!r} for {name}") from None
+            raise damaged(path, f"line {line_numbers[bad.row]} has {excerpt(bad.text)} for {name}") from None
     return columns
 
 
@@ -180,7 +185,9 @@ def _find_heading(path: Path, mapping: dict[str, str], lines: list[str]) -> tupl
     if heading is None:
         raise no_positions(path, list(declared.values()) or _likely_names(lines), mapping)
     for number, line in enumerate(lines[heading.line + 1 : _MAX_TITLE_LINES], start=heading.line + 2):
-        if not line.startswith("#") and len(re.findall(r"\d+[.,:]\d+", line)) > 1:  # else the table would seem empty
+        if (
+            not line.startswith("#") and len(re.findall(r"(?<!\d)\d+[.,:]\d+", line)) > 1
+        ):  # else the table would seem empty
             raise damaged(path, f"the cells of line {number} do not fit the columns that line {heading.line + 1} names")
     return heading, min(len(lines), _MAX_TITLE_LINES)
 

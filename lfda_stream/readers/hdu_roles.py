@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.text import excerpt
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import INSTRUMENTS, Instrument
 from lfda_stream.readers.fits_stream import FitsFile, Hdu, is_fits_name, plain_name
@@ -33,6 +34,7 @@ _ROLES = {
         r"ERRS?|ERRORS?|UNC|UNCERT|UNCERTAINTY|SIG|SIGMA|RMS|NOISE|VAR|VARIANCE|STAT|STD|STDEV|STDDEV|STDPIXEL"
         r"|SAMP|NSAMP|TIME|EXPTIME|EXPMAP|NEXP|COV|COVERAGE|CTX|CON|CONTEXT|MAXFRAME|AREA|PSF|KERNEL|GROUPDQ"
         r"|SEG|SEGM|SEGMAP|SEGMENTATION|BKG|BACKGROUND|WCSDVARR|IMARR|WAVELENGTH|THUMBNAIL|PREVIEW"
+        r"|EXPWT|ZODI"
     ),
 }
 _SKY = re.compile(r"SCI|SCIENCE")
@@ -41,7 +43,9 @@ _TYPE_KEYS = ("EXTTYPE", "HDUCLAS2", "PRODTYPE")
 _LAST_WORD = re.compile(r"(?P<stem>.+)[._-](?P<word>[A-Za-z]+)")
 _SKY_ENDING = re.compile(r"[._-](sci|image|img)$", re.IGNORECASE)
 # These words of `_ROLES` also end the file names of sky images.
-_AMBIGUOUS_WORDS = {"time", "exptime", "con", "area", "stat", "sig", "std", "cov", "qual", "preview"}
+_AMBIGUOUS_WORDS = {"time", "exptime", "con", "area", "stat", "sig", "std", "cov", "qual", "preview", "zodi"}
+# These end the file names of maps of the exposure time and of the number of inputs. An HDU named EXP1 may be sky.
+_FILE_ROLES = {"exp": "other", "num": "other"}
 
 
 def holds_flags(image: NDArray[Any]) -> bool:
@@ -85,12 +89,13 @@ def parse_choice(text: str) -> list[range | str]:
     """Return the ranges of numbers and the upper-case names in an ``--hdu`` value such as ``1,3-5,SCI``."""
     choice: list[range | str] = []
     for word in filter(None, (word.strip() for word in text.split(","))):
-        if numbers := re.fullmatch(r"(\d+)(?: *- *(\d+))?", word):
+        if numbers := re.fullmatch(r"(\d{1,9})(?: *- *(\d{1,9}))?", word):
             choice.append(range(int(numbers[1]), int(numbers[2] or numbers[1]) + 1))
         else:
             choice.append(word.upper())
-        if not choice[-1] or re.fullmatch(r"-\d+", word):
-            raise InputError(f"{word!r} names no HDU. Give numbers from 0, ranges or names: 1,3-5,SCI.", "no such HDU")
+        if not choice[-1] or re.fullmatch(r"-\d+|.{69,}", word):  # a header card holds no longer name
+            remedy = "Give --hdu numbers from 0, ranges or names: 1,3-5,SCI."
+            raise InputError(f"{excerpt(word)} names no HDU. {remedy}", "no such HDU")
     return choice
 
 
@@ -183,13 +188,11 @@ class Listing:
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = {_stem(name): name for name in sorted(names) if is_fits_name(name)}
-        self._images: set[str] = set()
+        self._images = {_SKY_ENDING.sub("", stem) for stem in self._names}
         self._by_owner: dict[str, dict[str, str]] = {}
         for stem, name in self._names.items():
             if named := _role_and_owner(stem):
                 self._by_owner.setdefault(named[1], {})[named[0]] = name
-            else:
-                self._images.add(_SKY_ENDING.sub("", stem))
 
     def is_side_file(self, name: str) -> bool:
         """Return whether a name is that of a file of weights, flags or the like.
@@ -239,6 +242,7 @@ def _stem(name: str) -> str:
 def _role_and_owner(stem: str) -> tuple[str, str] | None:
     """Return the role and the image's stem for a side file's stem such as ``x_weight``; None for any other."""
     match = _LAST_WORD.fullmatch(stem)
-    if match and match["word"].lower() not in _AMBIGUOUS_WORDS and (role := role_of_word(match["word"])):
-        return role, _SKY_ENDING.sub("", match["stem"])
-    return None
+    if not match or (word := match["word"].lower()) in _AMBIGUOUS_WORDS:
+        return None
+    role = _FILE_ROLES.get(word) or role_of_word(word)
+    return (role, _SKY_ENDING.sub("", match["stem"])) if role else None

@@ -12,7 +12,7 @@ import numpy as np
 from lfda_stream.core.arrays import Flags
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.core.text import read_text, unreadable
+from lfda_stream.core.text import excerpt, read_text, unreadable
 from lfda_stream.readers.fits_stream import FitsFile
 from lfda_stream.readers.pixels import Planes, is_image
 
@@ -20,7 +20,9 @@ CAUSE = "bad --ignore file"
 MAX_REGION_BYTES = 2_000_000
 _FITS_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"BZh")
 _SHAPES = ("circle", "ellipse", "box", "polygon", "annulus")
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?[ipd]?"
+_NUMBER = re.compile(r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?)[ipd]?")  # its unit may be pixels or degrees
+_MAX_NUMBER = 1e12  # far beyond any frame, yet small enough for the geometry not to overflow
+_DECIMALS = 9  # of a pixel; a size that rounds to 0 has no area
 _REGION = re.compile(rf"(?P<sign>[-+!]?)\s*(?P<shape>{'|'.join(_SHAPES)})\s*\(?(?P<numbers>[^()]*)\)?")
 _SKY_SYSTEMS = re.compile(r"fk[45]|icrs|j2000|b1950|galactic|ecliptic|wcs[a-z]?")
 _NOT_A_REGION = re.compile(r"(global|text|image|physical)\b.*|")
@@ -106,21 +108,23 @@ def _region(command: str, excluded: bool, where: str) -> Any:
         message = "these regions lie on the sky, which moves over the pixels. Save them in image coordinates."
         raise InputError(f"{where}: {message}", CAUSE)
     match = _REGION.fullmatch(command)
-    numbers = match["numbers"].replace(",", " ").split() if match else []
-    if match and _has_valid_numbers(match["shape"], numbers):
+    if match and (numbers := _numbers(match["shape"], match["numbers"])):
         if match["shape"] in ("box", "ellipse") and len(numbers) == 4:
-            numbers.append("0")
-        text = f"image;{match['shape']}({','.join(number.rstrip('ipd') for number in numbers)})"
+            numbers.append(0)
+        text = f"image;{match['shape']}({','.join(f'{number:.{_DECIMALS}f}' for number in numbers)})"
         with warnings.catch_warnings(action="error"), contextlib.suppress(ValueError, TypeError, Warning):
             [region] = Regions.parse(text, format="ds9")
             return region, excluded or match["sign"] in ("-", "!")
     remedy = f"Give a {', '.join(_SHAPES[:-1])} or {_SHAPES[-1]} in pixels, such as circle(512,512,40.5)."
-    raise InputError(f"{where}: {command[:60]!r} is no region with an area. {remedy}", CAUSE)
+    raise InputError(f"{where}: {excerpt(command)} is no region with an area. {remedy}", CAUSE)
 
 
-def _has_valid_numbers(shape: str, numbers: list[str]) -> bool:
+def _numbers(shape: str, text: str) -> list[float]:
+    """Return the numbers in a region's brackets, or none if they are not those that its shape takes."""
     counts = {"circle": [3], "annulus": [4], "box": [4, 5], "ellipse": [4, 5], "polygon": range(6, 10**6, 2)}
-    return len(numbers) in counts[shape] and all(re.fullmatch(_NUMBER, number) for number in numbers)
+    matches = map(_NUMBER.fullmatch, text.replace(",", " ").split())
+    numbers = [float(match[1]) if match else np.nan for match in matches]
+    return numbers if len(numbers) in counts[shape] and all(abs(number) <= _MAX_NUMBER for number in numbers) else []
 
 
 def _covered(regions: list[Any], shape: tuple[int, int]) -> Flags:

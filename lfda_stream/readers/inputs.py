@@ -147,7 +147,7 @@ def is_image_name(name: str) -> bool:
 
 def _lines(listing: Path) -> Iterator[str]:
     """Yield the entries of an @list, without comments, and without the quotes and separators that spreadsheets add."""
-    for line in read_text(listing, keep_bytes=True).split("\n"):
+    for line in read_text(listing, keep_bytes=True, max_line=8192).split("\n"):  # as long as a server lets a URL be
         entry = line.strip().rstrip(",;").strip()
         if len(entry) > 1 and entry[0] + entry[-1] in ('""', "''", "\u201c\u201d"):
             entry = entry[1:-1].replace('""', '"')

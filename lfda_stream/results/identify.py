@@ -108,7 +108,7 @@ def identify_store(
     store : path
         A store that `detect_store` has searched.
     orbits : path or list of paths
-        Files or folders of two- or three-line elements, or of OMM as CSV, JSON or XML; plain or gzipped.
+        Files or folders of two- or three-line elements, or of OMM as CSV, JSON, XML or KVN; plain or gzipped.
     site : (latitude, longitude, height), optional
         Degrees north, degrees east and metres. By default, that of each frame's header or instrument.
     name : str, optional

@@ -120,6 +120,7 @@ def test_scales_pauses_and_stacks(cards, length):
         (f"{BEGUN}; DATE-AVG= '1998-07-26T18:00:50'; EXPTIME = 60", "disagrees with DATE-AVG"),
         (f"{BEGUN}; DATE-END= '1998-07-26T18:00:20'; EXPTIME = 60", "disagrees with DATE-END"),
         (f"{BEGUN}; EXPTIME = 10; STACKCNT= 6", "a stack whose header gives no end"),
+        (f"{BEGUN}; EXPTIME = 60; NCOMBINE= 1; NINPUTS = 20", "a stack whose header gives no end"),
     ],
 )
 def test_what_is_doubtful_is_said(cards, doubt):

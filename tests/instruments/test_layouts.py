@@ -103,6 +103,25 @@ def test_a_file_of_weights_beside_its_image(tmp_path, image, side):
     assert read(tmp_path / side) == []
 
 
+def test_only_the_image_of_a_pan_starrs_stack_is_sky(tmp_path):
+    stack = "rings.v3.skycell.1056.037.stk.g.unconv"
+    for ending in ("", ".wt", ".exp", ".expwt", ".num"):
+        write_image(tmp_path / f"{stack}{ending}.fits")
+    assert [frame.info.source for path in tmp_path.iterdir() for frame in read(path)] == [f"{stack}.fits"]
+
+
+def test_an_exposure_may_be_called_exp(tmp_path):
+    write_image(tmp_path / "long_exp.fits")
+    write_image(tmp_path / "long_exp_wht.fits")
+    write_hdus(tmp_path / "pair.fits", *(fits.ImageHDU(noise(), name=name) for name in ("EXP1", "EXP2")))
+    assert [len(read(path)) for path in sorted(tmp_path.iterdir())] == [1, 0, 2]
+
+
+def test_spherex_s_model_of_the_zodiacal_light_is_not_sky(tmp_path):
+    hdus = [fits.ImageHDU(noise(), name=name) for name in ("IMAGE", "VARIANCE", "ZODI", "PSF")]
+    assert [frame.info.hdu for frame in read(write_hdus(tmp_path / "a.fits", *hdus))] == [1]
+
+
 def test_a_side_file_that_does_not_fit_is_a_warning_and_a_lone_name_is_no_side_file(tmp_path):
     write_image(tmp_path / "a.weight.fits", noise((30, 30)))
     assert "weights was not used: it has another size" in read(write_image(tmp_path / "a.fits"))[0].info.warnings

@@ -16,6 +16,7 @@ TOLOLO = (-30.166, -70.815)
         {"LAT-OBS": "-3.0166E+001", "LONG-OBS": 289.185},
         {"OBSLAT": -30.166, "OBSLONG": (70.815, "degrees west")},
         {"INSTRUME": "DECam", "OBS-LAT": -30.166, "OBS-LONG": (70.815, "[deg] Observatory east longitude")},
+        {"INSTRUME": "DECam", "OBS-LAT": -30.166, "OBS-LONG": -70.815},
         {"INSTRUME": "DECam"},
         {"CREATOR": "MicroObservatory2014", "LATITUDE": -30.166, "LONGITUD": 70.815},
         {"HIERARCH ESO TEL LAT": -30.166, "HIERARCH ESO TEL LON": 70.815},
@@ -26,6 +27,48 @@ def test_ways_to_write_one_site(tmp_path, cards):
     site = site_of(read(write_image(tmp_path / "a.fits", **cards))[0].info)
     assert (site.latitude, site.longitude % 360 - 360) == pytest.approx(TOLOLO, abs=2e-3)
     assert site.height_m != 61.5
+
+
+@pytest.mark.parametrize("east", [149.066, -70.815])
+@pytest.mark.parametrize(
+    ("comment", "sign"),
+    [
+        ("degrees west", -1),
+        ("Longitude - degrees West", -1),
+        ("[deg W] longitude", -1),
+        ("west positive, east negative", -1),
+        ("longitude (+W)", -1),
+        ("negative to the east", -1),
+        ("negative west", 1),
+        ("West (negative)", 1),
+        ("degrees east, negative for west", 1),
+        ("longitude (- = West)", 1),
+        ("west is -ve", 1),
+        ("Site Longitude, degrees +E", 1),
+        ("East longitude negative for west", 1),
+        ("+W -E", -1),
+        ("east/west", 1),
+        ("measured w/ GPS", 1),
+        ("Southwest dome, e.g. -70.8", 1),
+    ],
+)
+def test_a_comment_says_which_way_longitude_counts(tmp_path, comment, sign, east):
+    path = write_image(tmp_path / "a.fits", SITELAT=-31.273, SITELONG=(sign * east, comment))
+    assert site_of(read(path)[0].info).longitude == east
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"INSTRUME": "Photographic Plate", "SITELONG": 210.934},
+        {"INSTRUME": "Photographic Plate", "SITELONG": -149.066},
+        {"SITELONG": ("149.066 E", "degrees west")},
+        {"SITELONG": ("210.934 W", "degrees west")},
+    ],
+)
+def test_an_eastern_site_in_a_keyword_that_counts_west(tmp_path, cards):
+    site = site_of(read(write_image(tmp_path / "a.fits", SITELAT=-31.273, **cards))[0].info)
+    assert site.longitude % 360 == pytest.approx(149.066)
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ class Reading:
         if bad > _MAX_REPORTED:
             self._fail(path, f"{path} has {count(bad - _MAX_REPORTED, 'more bad record')}, which were left out too.")
         if not good + bad:
-            remedy = "Give two- or three-line elements, or OMM as CSV, JSON or XML."
+            remedy = "Give two- or three-line elements, or OMM as CSV, JSON, XML or KVN."
             raise InputError(f"{path} holds no orbital elements. {remedy}", "no elements")
 
     def _fail(self, path: Path, message: str) -> None:

@@ -26,7 +26,13 @@ def as_csv(delimiter, rows=(FIELDS,)):
     return "\n".join(delimiter.join(map(str, cells)) for cells in [FIELDS, *(row.values() for row in rows)])
 
 
+def as_kvn(fields=FIELDS, header="CCSDS_OMM_VERS = 2.0\nCOMMENT a = b\nCOMMENT = c\nCOMMENT = d\nORIGINATOR =\n\n"):
+    return header + "".join(f"{key:20} = {value}\n" for key, value in fields.items())
+
+
 FIRST, SECOND = lines_of(ORBIT)
+STANDARD = {"CENTER_NAME": "EARTH", "REF_FRAME": "TEME", "TIME_SYSTEM": "UTC", "MEAN_ELEMENT_THEORY": "SGP/SGP4"}
+UNITS = {"INCLINATION": "deg", "MEAN_MOTION": "rev/day", "BSTAR": "1/ER"}
 FORMS = {
     "three lines": f"TEST 1      \r\n{FIRST}\r\n{SECOND}\r\n",
     "Space-Track's three lines": f"0 TEST 1\n\n{FIRST}\n{SECOND}",
@@ -34,6 +40,10 @@ FORMS = {
     "CSV from a spreadsheet": "\ufeffMy satellites\n" + as_csv(";").replace(".", ",") + "\n;;;\n",
     "JSON": json.dumps([FIELDS]),
     "Space-Track's JSON": json.dumps([{key: str(value) for key, value in FIELDS.items()} | {"DECAY_DATE": None}]),
+    "KVN": as_kvn(STANDARD | FIELDS),
+    "KVN with units": as_kvn(FIELDS | {key: f"{FIELDS[key]} [{unit}]" for key, unit in UNITS.items()}),
+    "KVN with a day of the year": as_kvn(FIELDS | {"EPOCH": "2023-056T06:00:00Z"}),
+    "KVN as it is typed": "My satellites\r\n" + as_kvn(header="").replace("EPOCH", "\tepoch").replace("\n", "\r\n\r\n"),
     "XML": '<?xml version="1.0" encoding="UTF-8"?><ndm><omm><body><segment><data>'
     + "".join(f"<{key}>{value}</{key}>" for key, value in FIELDS.items())
     + "</data></segment></body></omm></ndm>",
@@ -81,11 +91,64 @@ def test_a_bad_record_is_named_and_stops_nothing(tmp_path, bad, fault):
 
 
 @pytest.mark.parametrize(
-    "change", [{"EPOCH": "2/25/2023 6:00"}, {"MEAN_MOTION": ""}, {"ECCENTRICITY": 1.5}, {"BSTAR": "nan"}]
+    "change",
+    [
+        {"EPOCH": "2/25/2023 6:00"},
+        {"EPOCH": "2023-366T06:00:00"},
+        {"EPOCH": "9999-366T06:00:00"},
+        {"EPOCH": "9023-02-25T06:00:00"},
+        {"MEAN_MOTION": ""},
+        {"ECCENTRICITY": 1.5},
+        {"BSTAR": "nan"},
+        {"BSTAR": 1e300},
+        {"MEAN_ANOMALY": 1e300},
+        {"INCLINATION": "0.9 [rad]"},
+    ],
 )
 def test_a_bad_message_is_named(tmp_path, change):
     reading = read(written(tmp_path, as_csv(",", [FIELDS | change, FIELDS])))
     assert (len(reading.names), ["line 2" in failure.message for failure in reading.failures]) == (1, [True])
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("CENTER_NAME", "MOON"), ("REF_FRAME", "EME2000"), ("TIME_SYSTEM", "TAI"), ("MEAN_ELEMENT_THEORY", "SGP4-XP")],
+)
+def test_elements_that_sgp4_would_misplace_are_left_out(tmp_path, key, value):
+    reading = read(written(tmp_path, as_kvn(STANDARD | FIELDS | {key: value})))
+    assert reading.names == []
+    assert f"its {key} is '{value}'" in reading.failures[0].message
+
+
+@pytest.mark.parametrize("header", ["CCSDS_OMM_VERS = 2.0\n", ""])
+def test_a_message_in_kvn_takes_nothing_from_its_neighbours(tmp_path, header):
+    cut = {"OBJECT_NAME": "CUT", "EPOCH": FIELDS["EPOCH"]}
+    messages = [as_kvn(fields, header) for fields in (FIELDS, cut, FIELDS | {"OBJECT_NAME": "LAST [+]"})]
+    reading = read(written(tmp_path, "".join(messages)))
+    assert reading.names == ["TEST 1", "LAST [+]"]
+    [failure] = reading.failures
+    assert f"line {len(messages[0].splitlines()) + 1} (CUT)" in failure.message
+
+
+@pytest.mark.parametrize(
+    ("terms", "bstar"),
+    [
+        (" 00000+0 87000-10", 0.87e-10),
+        (" 00000+0 -8700-10", -0.87e-10),
+        ("12345-11 -11606-4", -0.11606e-4),
+        (" 00000 0 +  606 1", 0.0606),
+    ],
+)
+def test_the_drag_term_in_each_spelling(terms, bstar):
+    elements = parse_tle(FIRST[:44] + terms + FIRST[61:68], SECOND)
+    assert elements.bstar == pytest.approx(bstar, rel=1e-9, abs=0)
+    assert elements[3:] == parse_tle(FIRST, SECOND)[3:]
+
+
+def test_a_name_with_half_a_character_is_escaped(tmp_path):
+    reading = read(written(tmp_path, json.dumps([FIELDS | {"OBJECT_NAME": "A\ud83d"}, FIELDS])))
+    assert (reading.names, reading.failures) == ([r"A\ud83d", "TEST 1"], [])
+    assert len(reading.numbers) == 2 * len(ORBIT)
 
 
 @example(place=7, mark="é")
