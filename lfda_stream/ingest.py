@@ -161,7 +161,7 @@ def ingest_files(
     jobs = count_jobs(jobs)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     words = [os.fspath(word) for word in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    found = _find_inputs(words, selection, 1 if plan else jobs)
+    found = _find_inputs(words, selection, 1 if plan else jobs, progress)
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
@@ -219,11 +219,11 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
         summary.add(finished)
 
 
-def _find_inputs(inputs: Sequence[str], selection: Selection, jobs: int) -> Inputs:
+def _find_inputs(inputs: Sequence[str], selection: Selection, jobs: int, progress: Progress) -> Inputs:
     """Return the files that the inputs name. The workers start during a walk through a server, which takes as long."""
     walks = any(is_url(word) and not is_fits_name(file_name(word)) for word in inputs)
     with starting_workers(prepare_to_read, jobs) if walks and jobs > 1 else contextlib.nullcontext():
-        return Inputs(inputs, selection)
+        return Inputs(inputs, selection, progress)
 
 
 def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:

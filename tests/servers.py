@@ -6,6 +6,7 @@ import functools
 import threading
 import time
 from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import NamedTuple
@@ -19,8 +20,17 @@ class Request(NamedTuple):
     time: float
 
 
+class Answer(NamedTuple):
+    body: Iterable[bytes] = ()  # in pieces, perhaps without end
+    headers: Mapping[str, object] = {}
+    status: int = 200
+
+
 class Archive(ThreadingHTTPServer):
-    """`faults` maps a file's name to what its next requests meet: a status, "cut", "stall", "page" or a redirect."""
+    """`faults` maps a file's name to what its next requests meet: a status, "cut", "stall", "page" or a redirect.
+
+    `script` is called with each request before that. It may return an `Answer` to send in place of a file.
+    """
 
     def __init__(self, root):
         super().__init__(("127.0.0.1", 0), functools.partial(_Handler, directory=root))
@@ -28,6 +38,7 @@ class Archive(ThreadingHTTPServer):
         self.requests, self.faults = [], defaultdict(deque)
         self.delay_s, self.retry_after, self.login, self.token, self.indexes = 0, None, None, None, True
         self.busy, self.most_busy, self.lock = 0, 0, threading.Lock()
+        self.script = lambda request: None
 
     def gets(self, part):
         return [request for request in self.requests if request.method == "GET" and part in request.path]
@@ -56,12 +67,26 @@ class _Handler(SimpleHTTPRequestHandler):
         basic = server.login and "Basic " + base64.b64encode(server.login.encode()).decode()
         if (basic and self.headers["Authorization"] != basic) or (server.token and query != server.token):
             return self.send_error(401)
+        if answer := server.script(self):
+            return self._send(answer)
         if faults := server.faults[unquote(path).rstrip("/").rpartition("/")[2]]:
             return self._misbehave(faults.popleft())
         return super().send_head()
 
     def list_directory(self, path):
         return super().list_directory(path) if self.server.indexes else self.send_error(403)
+
+    def do_CONNECT(self):
+        """Refuse a tunnel, as a proxy does that wants a login."""
+        self.send_error(407)
+
+    def _send(self, answer):
+        self.send_response(answer.status)
+        for name, value in answer.headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        for piece in answer.body if self.command == "GET" else ():
+            self.wfile.write(piece)
 
     def _take_time(self):
         server = self.server

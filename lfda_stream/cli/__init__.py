@@ -16,12 +16,13 @@ import click
 
 from lfda_stream.cli import cluster_commands, review_commands, store_commands, table_commands
 from lfda_stream.cli.console import say
-from lfda_stream.core import kernel_cache
+from lfda_stream.core import kernel_cache, logins
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.version import __version__
 from lfda_stream.core.workers import hold_threads_to_one
 
 COULD_NOT_START = 2  # an exit status
+_WORDS = "lfda_stream.words"  # the key of the command line's words in click's `Context.meta`
 
 
 class _Commands(click.Group):
@@ -31,12 +32,20 @@ class _Commands(click.Group):
         """Return the commands' names in the order in which they are used, and not alphabetically."""
         return list(self.commands)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Note the words as they were typed, since an error that quotes a misplaced URL must hide its secrets."""
+        ctx.meta[_WORDS] = list(args)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         """Run a command. On bad input, an interruption or an error of the system, print a message and exit."""
         try:
             return super().invoke(ctx)
+        except click.ClickException as error:
+            error.message = logins.hide_secrets(error.message, ctx.meta[_WORDS])  # type: ignore[misc]
+            raise
         except InputError as error:
-            _exit_with_message(f"error: {error}")
+            _exit_with_message(logins.hide_secrets(f"error: {error}", ctx.meta[_WORDS]))
         except KeyboardInterrupt:
             _exit_with_message("Interrupted. Run the same command again to finish.", 128 + signal.SIGINT)
         except BrokenPipeError:
@@ -45,6 +54,7 @@ class _Commands(click.Group):
             disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             remedy = "Make room" if disk_full else "Check the path and its permissions"
             where = f" ({error.filename})" if error.filename else ""
+            where = logins.hide_secrets(where, ctx.meta[_WORDS])
             _exit_with_message(f"error: {error.strerror or error}{where}. {remedy}, then run the same command again.")
 
 

@@ -28,13 +28,15 @@ from lfda_stream.readers.fits_stream import plain_name
 from lfda_stream.readers.frames import NAMED_AS_SIDE_FILE, ReadOptions, read_frames
 from lfda_stream.readers.hdu_roles import Listing
 from lfda_stream.readers.remote import fetch
-from lfda_stream.readers.remote.servers import ABSENT, CONNECTIONS, REFUSED, NoIndex
+from lfda_stream.readers.remote.servers import ABSENT, CONNECTIONS, REFUSED, IsFile, NoIndex
 
-NamesIn = Callable[[str], set[str]]  # lists a folder by its URL; the set is empty if it has no index
+# Lists a folder by its URL. The set is empty if it has no index, and None stands for a listing that failed.
+NamesIn = Callable[[str], set[str] | None]
 
 
 T = TypeVar("T")
 _RESULT_FILE = "note"  # in an order's folder: the pickled `Copy`, or the exception that the download raised
+_NOT_LISTED = "its server failed to list its folder, so any files of weights or flags beside it were not used"
 _POLL_S = 0.01
 _CACHED_FOR = 8  # orders after a catalogue's last use, since the other bands of a field follow at once
 
@@ -44,17 +46,19 @@ def catalog_url(typed: str) -> str:
 
     Raise an `InputError` if the server says that it does not exist.
     """
-    url = logins.remember(typed)
+    url = logins.remember(typed, as_file=True)
     try:
-        if "." in urls.file_name(url):
+        if not urls.ends_in_slash(url) and ("." in urls.file_name(url) or urls.has_query(url)):
             fetch.version(url)
-        elif not url.endswith("/"):
-            fetch.names_in(url)
-            return f"{url}/"
+            return url
+        fetch.names_in(url, may_be_file=True)
+        return logins.remember(typed).removesuffix("/") + "/"
+    except IsFile as answer:
+        return urls.with_name(url, answer.name) if urls.ends_in_slash(url) else url
     except InputError as error:
-        if error.cause == ABSENT:
+        if error.cause == ABSENT and not urls.ends_in_slash(url):  # a folder without an index may answer 404
             raise InputError(f"The catalogue {error}", "missing catalogue") from None
-    return url
+    return logins.remember(typed)
 
 
 def is_catalog_file(catalog: str, place: str) -> bool:
@@ -72,8 +76,8 @@ def catalog_urls(place: str, catalog: str, names_in: NamesIn) -> Iterator[str]:
         spellings = catalog_names(urls.file_name(place))
         if folder == urls.folder_of(place):
             spellings = [each for each in spellings if each != plain_name(urls.file_name(place))]
-        if names_in(folder) or not name:
-            yield from _listed(folder, spellings, names_in(folder) or set(spellings))
+        if (names := names_in(folder)) != set() or not name:
+            yield from _listed(folder, spellings, names or None)
     elif catalog == "none" or (catalog and _is_on_disk(Path(catalog), name)):
         return
     if name:
@@ -81,9 +85,9 @@ def catalog_urls(place: str, catalog: str, names_in: NamesIn) -> Iterator[str]:
             yield from _listed(each, [name.photoobj_name + ending for ending in ENDINGS], names_in(each))
 
 
-def _listed(folder: str, spellings: list[str], names: set[str]) -> list[str]:
-    """Return the URLs of the `spellings` that a folder lists, or that of the first if the folder has no index."""
-    return [urls.child(folder, each) for each in spellings if each in (names or spellings[:1])]
+def _listed(folder: str, spellings: list[str], names: set[str] | None) -> list[str]:
+    """Return the URLs of the `spellings` that a folder lists: the first if it has no index, and all if that failed."""
+    return [urls.child(folder, each) for each in spellings if names is None or each in (names or spellings[:1])]
 
 
 def _is_on_disk(catalog: Path, name: SdssName | None) -> bool:
@@ -110,6 +114,7 @@ class Copy:
     options: ReadOptions
     version: int | None = None  # `Version.number`, which stands in for a modification time
     originals: dict[str, str] = field(default_factory=dict)  # the URL of each download, by its local path
+    warning: str = ""  # for each of its frames
 
     def frames(self, params: MaskParams, on_skip: Callable[[str], object] = str, **how: Any) -> Iterator[Frame]:
         """Yield the frames as `read_frames` does, with the original URLs in their paths, warnings and errors."""
@@ -118,9 +123,8 @@ class Copy:
             return
         try:
             for frame in read_frames(self.file, self.options, params, on_skip, **how):
-                yield replace(
-                    frame, info=replace(frame.info, path=self.place, warnings=self._with_urls(frame.info.warnings))
-                )
+                warnings = "\n".join(filter(None, [self._with_urls(frame.info.warnings), self.warning]))
+                yield replace(frame, info=replace(frame.info, path=self.place, warnings=warnings))
                 del frame  # frees its memory before the next one is read
         except InputError as error:
             raise InputError(self._with_urls(str(error)), error.cause) from error
@@ -224,7 +228,10 @@ class Downloads:
         place, name = order.place, urls.file_name(order.place)
         assert order.folder
         (folder := order.folder / "files").mkdir()
-        listing = self._folder_listing(order)
+        try:
+            listing, warning = self._folder_listing(order), ""
+        except InputError:
+            listing, warning = Listing([]), _NOT_LISTED
         if not order.options.hdu and urls.is_url(place) and listing.is_side_file(name):
             return Copy(place, None, order.options)
         file, version = fetch.download(place, folder) if urls.is_url(place) else (Path(place), None)
@@ -234,20 +241,19 @@ class Downloads:
         options = order.options
         if catalog := self._catalog(order):
             originals[str(catalog[1])], options = catalog[0], replace(options, catalog=str(catalog[1]))
-        return Copy(place, file, options, version.number if version else None, originals)
+        return Copy(place, file, options, version.number if version else None, originals, warning)
 
     def _folder_listing(self, order: Order) -> Listing:
         """Return the listing of a remote file's folder, in which to look for its weights and flags.
 
-        It is empty for a local file, whose side files need no download, and for an SDSS frame, which has none.
+        It is empty for a local file, whose side files need no download, for an SDSS frame, which has none, and for an
+        address that ends in a slash, which has no folder.
         """
-        if not urls.is_url(order.place) or parse_name(urls.file_name(order.place)):
+        place = order.place
+        if not urls.is_url(place) or urls.ends_in_slash(place) or parse_name(urls.file_name(place)):
             return Listing([])
-        folder = urls.folder_of(order.place)
-        try:
-            return self._once(f"listing {folder}", order, lambda _: Listing(self._names_in(folder, order)))
-        except InputError as error:
-            raise InputError(f"{order.place} may have weights or flags beside it, but {error}", error.cause) from error
+        folder = urls.folder_of(place)
+        return self._once(f"listing {folder}", order, lambda _: Listing(self._once(folder, order, _names_if_listed)))
 
     def _catalog(self, order: Order) -> tuple[str, Path] | None:
         """Download a frame's catalogue, and return its URL and local path; None if none is to come from a server.
@@ -270,8 +276,12 @@ class Downloads:
         (empty := order.folder / "catalogues").mkdir()
         return (given, empty) if urls.is_url(given) else None
 
-    def _names_in(self, folder: str, order: Order) -> set[str]:
-        return self._once(folder, order, _names_if_listed)
+    def _names_in(self, folder: str, order: Order) -> set[str] | None:
+        """Return a folder's names, as `NamesIn` does."""
+        try:
+            return self._once(folder, order, _names_if_listed)
+        except InputError:
+            return None
 
     def _download_catalog(self, url: str) -> Path:
         (folder := atomic.scratch_path(self._folder, "catalogue")).mkdir()

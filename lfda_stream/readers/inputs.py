@@ -10,9 +10,10 @@ from lfda_stream.core import logins
 from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.text import read_text, unreadable
 from lfda_stream.core.urls import file_name, is_url, user_path
+from lfda_stream.core.workers import Progress, no_progress
 from lfda_stream.instruments.sdss import Selection, is_photoobj_name, parse_name
 from lfda_stream.readers.fits_stream import is_fits_name
-from lfda_stream.readers.remote.folders import Walk
+from lfda_stream.readers.remote.folders import Walk, is_plainly_a_file
 
 _WILDCARD = re.compile(r"[*?[]")
 
@@ -20,7 +21,9 @@ _WILDCARD = re.compile(r"[*?[]")
 class Inputs:
     """The FITS files that some inputs name, each once as an absolute path or a URL, with counts of what was skipped."""
 
-    def __init__(self, inputs: Iterable[str | os.PathLike[str]], selection: Selection) -> None:
+    def __init__(
+        self, inputs: Iterable[str | os.PathLike[str]], selection: Selection, progress: Progress = no_progress
+    ) -> None:
         self.paths: set[str] = set()
         self.failures: list[Failure] = []  # inputs that name nothing
         self.skipped = 0  # the number of files that were skipped because they are not images
@@ -29,12 +32,16 @@ class Inputs:
         self._selection = selection
         self._visited: set[Path] = set()
         self._links: list[str] = []
-        self._walk = Walk(selection, self.failures)
+        self._queries: dict[str, str] = {}  # the whole query of each public URL that does not show its file's name
+        self._to_ask: list[str] = []  # the typed URLs that may be folders
         for word in inputs:
             self._add_input(os.fspath(word))
+        walk = Walk(selection, progress, self.failures)
+        for url, named in walk.files(self._to_ask):
+            self._add_file(url, named=named)
         self._drop_duplicate_links()
-        self.stores += self._walk.stores
-        self.pruned = self._walk.pruned  # a server's folders that the selection rules out
+        self.stores += walk.stores
+        self.pruned = walk.pruned  # a server's folders that the selection rules out
 
     def _add_input(self, word: str) -> None:
         """Add the files of one input, whatever its kind, or record that it names nothing."""
@@ -48,14 +55,25 @@ class Inputs:
             self._report_missing(word, "matches no file" if _WILDCARD.search(word) else "does not exist")
 
     def _add_url(self, typed: str) -> None:
-        """Add the files at or below a URL, keeping any login in it out of their names."""
+        """Add the file at a URL without its secrets, or note the URL for the walk if it may be a folder."""
         try:
-            url = logins.remember(typed)
+            url = logins.remember(typed, as_file=True)
         except InputError as error:
             self.failures.append(Failure.from_error("", error))
             return
-        for file, named in self._walk.files(url):
-            self._add_file(file, named=named)
+        if not is_plainly_a_file(url):
+            self._to_ask.append(typed)
+        elif is_fits_name(file_name(url)) or self._is_only_query(url):
+            self._add_file(url, named=True)
+
+    def _is_only_query(self, url: str) -> bool:
+        """Return whether no other query was typed for a public URL. If one was, a failure says that only one counts."""
+        query = logins.login_for(url).query
+        if self._queries.setdefault(url, query) == query:
+            return True
+        fault = "was given again, differing only in a password or token, and was read once"
+        self.failures.append(Failure(url, "bad URL", f"{url} {fault}. If those are two files, download them."))
+        return False
 
     def _add_existing(self, word: str) -> bool:
         """Add a file, a folder or the matches of a glob, and return whether there was any."""
@@ -118,12 +136,14 @@ class Inputs:
             elif is_url(line):
                 self._add_url(line)
             elif not any(self._add_existing(path) for path in _candidate_paths(line, listing)):
-                if is_fits_name(line) and not _WILDCARD.search(line):
+                may_be_url = logins.hide_secrets(line, [line]) != line
+                if is_fits_name(line) and not _WILDCARD.search(line) and not may_be_url:
                     self._add_path(Path(line), named=True)
                 else:
                     self._report_missing(line, f"is listed in {listing} but does not exist")
 
     def _report_missing(self, word: str, fault: str) -> None:
+        word = logins.hide_secrets(word, [word])  # it may be a mistyped URL
         self.failures.append(Failure(word, "missing file", f"'{word}' {fault}. Check its spelling."))
 
     def _drop_duplicate_links(self) -> None:

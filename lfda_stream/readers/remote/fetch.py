@@ -10,21 +10,24 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
-from lfda_stream.core import urls
+from lfda_stream.core import logins, urls
 from lfda_stream.core.errors import InputError
 from lfda_stream.readers.remote.servers import CONNECTIONS, Version, with_retries
 
 T = TypeVar("T")
 R = TypeVar("R")
-_MAX_NAME_BYTES = 255
 
 
 def download(url: str, folder: Path) -> tuple[Path, Version]:
     """Download a file into a folder under its own name, and return its path and its version."""
     name = urls.file_name(url)
-    if name in ("", ".", "..") or "\0" in name or len(name.encode("utf-8", "replace")) > _MAX_NAME_BYTES:
+    if not urls.is_valid_name(name):
         raise InputError(f"{url} has no name that a file could have. Download it, and give its path.", "bad URL")
-    return folder / name, with_retries(url, lambda: _client(url).download(url, folder / name))
+    try:
+        return folder / name, with_retries(url, lambda: _client(url).download(url, folder / name))
+    except Exception:
+        (folder / name).unlink(missing_ok=True)  # at once, since other downloads may need the room
+        raise
 
 
 def version(url: str) -> Version:
@@ -32,9 +35,13 @@ def version(url: str) -> Version:
     return with_retries(url, lambda: _client(url).version(url))
 
 
-def names_in(folder: str) -> list[str]:
-    """Return the names in a remote folder. Those of subfolders end in a slash."""
-    return with_retries(folder, lambda: _client(folder).names_in(folder))
+def names_in(folder: str, *, may_be_file: bool = False) -> list[str]:
+    """Return the names in a remote folder. Those of subfolders end in a slash.
+
+    Raises `IsFile` if a web address gives a file. Only if it `may_be_file` is a redirect out of the folder followed.
+    """
+    how = {"may_be_file": may_be_file} if urls.is_web(folder) else {}
+    return with_retries(folder, lambda: _client(folder).names_in(folder, **how))
 
 
 @contextlib.contextmanager
@@ -47,7 +54,7 @@ def on_disk(place: str) -> Iterator[Path]:
         yield Path(place)
         return
     with tempfile.TemporaryDirectory(prefix="lfda-stream-") as folder:
-        copy, _ = download(place, Path(folder))
+        copy, _ = download(logins.current_form(place), Path(folder))
         try:
             yield copy
         except InputError as error:

@@ -5,7 +5,6 @@ The policy allows few connections at once, backs off exponentially, and obeys th
 
 import email.utils
 import math
-import os
 import random
 import threading
 import time
@@ -19,6 +18,7 @@ from lfda_stream.core import logins
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.logins import server_of
 from lfda_stream.core.version import __version__
+from lfda_stream.readers.remote.limits import TIMEOUT_S
 
 # Values of `InputError.cause`, by which callers tell failed requests apart.
 ABSENT: Final = "missing file"
@@ -28,8 +28,6 @@ UNREACHABLE: Final = "server failed"
 
 CONNECTIONS: Final = 6  # as many as a browser opens
 USER_AGENT: Final = f"lfda-stream/{__version__}"
-TIMEOUT_VARIABLE: Final = "LFDA_STREAM_TIMEOUT"
-_TIMEOUT_S = 30.0
 _TRIES = 4
 _FIRST_BACKOFF = 1 / 30  # the first pause as a fraction of the timeout; it doubles with each retry
 _LONGEST_WAIT_S = 600
@@ -58,14 +56,35 @@ class NoIndex(InputError):
         super().__init__(message, cause)
 
 
+class IsFile(NoIndex):
+    """The error for a web address that was asked for a listing and gave a file, whose `name` is then known."""
+
+    def __init__(self, url: str, name: str) -> None:
+        super().__init__(f"{url} is a file, and not a folder.")
+        self.name = name
+
+
 def absent(url: str) -> InputError:
     """Return the error for a file that the server does not have."""
     return InputError(f"{url} is not on its server (404). Check its spelling.", ABSENT)
 
 
-def refused(url: str) -> InputError:
+def refused(url: str, remedy: str = logins.REMEDY) -> InputError:
     """Return the error for a file to which the server denies access."""
-    return InputError(f"{url} is refused by its server, which may want a login. {logins.REMEDY}", REFUSED)
+    return InputError(f"{url} is refused by its server, which may want a login. {remedy}", REFUSED)
+
+
+def proxy_variable(url: str) -> str:
+    """Return the name of the environment variable that gives a URL's proxy, for a message."""
+    return "$http_proxy" if url.startswith("http:") else "$https_proxy"
+
+
+def refused_by_proxy(url: str, status: int) -> InputError:
+    """Return the error for a request that the proxy turned down with an HTTP `status`."""
+    fault = f"wants a login (407). Set {proxy_variable(url)} to http://USER:PASSWORD@HOST:PORT"
+    if status != 407:
+        fault = f"answers {status}. Check {proxy_variable(url)}, or name the server in $no_proxy"
+    return InputError(f"{url} was not fetched: the proxy {fault}.", UNREACHABLE)
 
 
 class TransientError(Exception):
@@ -90,18 +109,6 @@ class _Server:
 _servers: dict[str, _Server] = defaultdict(_Server)
 
 
-def timeout_s() -> float:
-    """Return how long a server may stay silent, in seconds: $LFDA_STREAM_TIMEOUT, or else the default."""
-    text = os.environ.get(TIMEOUT_VARIABLE, "").strip()
-    try:
-        seconds = float(text or _TIMEOUT_S)
-    except ValueError:
-        seconds = math.nan
-    if not 0 < seconds < math.inf:
-        raise InputError(f"${TIMEOUT_VARIABLE} is '{text}'. Set it to a number of seconds, such as 120.")
-    return seconds
-
-
 def with_retries(url: str, request: Callable[[], T]) -> T:
     """Return the result of `request`, retrying it after each `TransientError`.
 
@@ -111,7 +118,7 @@ def with_retries(url: str, request: Callable[[], T]) -> T:
     tries = _TRIES if server.failed_in_a_row < _DOWN_AFTER else 1
     for attempt in range(tries):
         if attempt:
-            time.sleep(_FIRST_BACKOFF * timeout_s() * 2 ** (attempt - 1) * random.uniform(1, 1.3))
+            time.sleep(_FIRST_BACKOFF * TIMEOUT_S.value() * 2 ** (attempt - 1) * random.uniform(1, 1.3))
         try:
             with _connection_slots:
                 _wait_for(server, url)

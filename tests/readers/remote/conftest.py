@@ -4,7 +4,7 @@ import io
 import pytest
 
 from lfda_stream.core import logins
-from lfda_stream.readers.remote import servers
+from lfda_stream.readers.remote import limits, servers
 from lfda_stream.simulate import Place, write_frame, write_photoobj
 from tests.commands import searched, small_sky, tables
 from tests.servers import serving
@@ -15,7 +15,7 @@ PLACES = [Place(band, camcol, field) for camcol, field in ((1, 11), (1, 12), (2,
 @pytest.fixture(autouse=True)
 def a_new_process(monkeypatch):
     """Short pauses, no proxy, and no memory of another test's server."""
-    monkeypatch.setenv(servers.TIMEOUT_VARIABLE, "1")
+    monkeypatch.setenv(limits.TIMEOUT_S.variable, "1")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     logins._typed.clear()
     servers._servers.clear()
