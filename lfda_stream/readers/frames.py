@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Flags, Mask
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.frame import Frame, FrameInfo
+from lfda_stream.core.frame import UNKNOWN, Frame, FrameInfo
 from lfda_stream.core.params import MaskParams
 from lfda_stream.core.urls import is_url
 from lfda_stream.instruments import sdss
@@ -88,16 +88,17 @@ def read_frames(
     """Yield a frame for each sky image in a file; none if it holds only tables, weights or the like.
 
     `on_skip` is called with the reason for each skipped file or image, unless the HDU's own name says that it is not
-    sky. With `calibrated`, an SDSS frame comes with its `calibration`.
+    sky. Its default, `str`, ignores them. With `calibrated`, an SDSS frame comes with its `calibration`.
     """
     with FitsFile(path) as file, SideFiles() as side_files:
         roles = HduRoles(file)
-        names_no_roles = roles.images == roles.by_role["sky"]
-        if not options.hdu and names_no_roles and _is_side_file(Path(path)):
+        # A file whose HDUs are named as weights or flags explains itself. Otherwise its own name may say what it is.
+        all_look_like_sky = roles.images == roles.by_role["sky"]
+        if not options.hdu and all_look_like_sky and _is_side_file(Path(path)):
             on_skip(NAMED_AS_SIDE_FILE)
             return
         if options.flags and not options.hdu and len(roles.by_role["sky"]) > 1:
-            roles.sort_by_content()  # the user's bits also hold for a plane that has no usual name
+            roles.sort_by_content()  # --flags implies an HDU of flags, so find it by its pixels if no name tells
         calibration = read_calibration(file) if calibrated else None
         for hdu in part.of(roles.chosen(options.hdu)):
             planes = _planes(file, hdu)
@@ -171,15 +172,17 @@ def _frames_of(
     exposure = Exposure(planes.header, instrument)
     info = _describe(planes, exposure)
     detectors = roles.by_role["sky"] if hdu in roles.by_role["sky"] else [hdu]
-    placed = place_objects(info, options.catalog, options.columns, (detectors.index(hdu) + 1, len(detectors)))
+    detector = detectors.index(hdu) + 1, len(detectors)  # "n of m", which picks this HDU's part of a catalogue
+    placed = place_objects(info, options.catalog, options.columns, detector)
+    has_catalog, is_sdss = placed.kind != "image", info.run != UNKNOWN
     info, ignored = _with_ignored(replace(info, mask_kind=placed.kind).warned(*placed.warnings), options.ignore)
     quality = QualityPlanes(roles, hdu, options.flags)
-    if info.run < 0:  # SDSS has no side files, and its folders are slow to list
+    if not is_sdss:  # SDSS has no side files, and its folders are slow to list
         quality.add_side_files(instrument, side_files)
     for plane in range(planes.count):
         image = read.pop() if read else planes.image(plane)
         mask = (quality.invalid(image, planes.header, plane) | ignored).view(np.uint8) * np.uint8(INVALID)
-        if placed.kind == "image":
+        if not has_catalog:
             _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)
         yield Frame(_of_plane(info, planes, exposure, plane).warned(*quality.warnings), image, mask, placed.objects)

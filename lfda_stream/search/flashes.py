@@ -167,10 +167,13 @@ def _squared(offset: complex) -> float:
 
 @njit(cache=True, nogil=True)
 def _walk(points: Vector, brightness: Vector, order: Vector, starts: Vector, before: int, last: int) -> list[int]:
-    """Return the points that follow two at their step, with -1 for each that is missing."""
+    """Return the flashes that continue a row beyond the points `before` and `last`, at the step between those two.
+
+    They are indices of `points`, with -1 for each that is missing. `order` and `starts` are the grid of `_grid`.
+    """
     row = [0 for _ in range(0)]
     step, skipped = points[last] - points[before], 0
-    while skipped <= min(_MAX_SKIPPED, len(row)):
+    while skipped <= min(_MAX_SKIPPED, len(row)):  # a short row may skip fewer, as its step is still uncertain
         best = _next_flash(points, brightness, order, starts, last, (skipped + 1) * step)
         if best < 0:
             skipped += 1
@@ -178,6 +181,6 @@ def _walk(points: Vector, brightness: Vector, order: Vector, starts: Vector, bef
         row.extend([-1] * skipped + [best])
         step += _STEP_GAIN * ((points[best] - points[last]) / (skipped + 1) - step)
         last, skipped = best, 0
-        if len(row) > points.size:
+        if len(row) > points.size:  # the changing step has led round in a circle
             break
     return row

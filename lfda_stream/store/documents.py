@@ -53,8 +53,10 @@ def decode(content: bytes) -> dict[str, Any]:
     attributes = dict(document["attributes"])
     if not document.items() >= _GROUP.items():
         raise ValueError("not a Zarr group")
-    if CHECKSUM in attributes and attributes.pop(CHECKSUM) != checksum(attributes):
-        raise ValueError("wrong checksum")
+    if CHECKSUM in attributes:
+        stored = attributes.pop(CHECKSUM)
+        if stored != checksum(attributes):
+            raise ValueError("wrong checksum")
     return attributes
 
 

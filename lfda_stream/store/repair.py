@@ -156,23 +156,24 @@ def _rebuild_from_files(path: Path, frames: list[StoredFrame]) -> None:
 
 
 def _rebuild_pack(path: Path, damaged: list[StoredFrame]) -> None:
-    """Write a pack again, with its sound chunks and with new ones for the frames whose FITS files are there."""
-    group, name = damaged[0].group, path.parent.name
+    """Write a pack again: the one file that holds the masks, or the catalogues, of all frames of a group.
+
+    Sound frames keep their chunks. A damaged one gets new chunks from its FITS file, or none if that is gone.
+    """
+    group, array_name = damaged[0].group, path.parent.name
     members = [frame for frame in read_shard(group.store, damaged[0].shard) if frame.group == group]
-    renewed = {frame.index: reread for frame in damaged if (reread := _chunks_from_file(frame, name))}
-    if not renewed:
+    renewed = {frame.index: _chunks_from_file(frame, array_name) for frame in damaged}
+    if not any(renewed.values()):
         return
-    lost = {frame.index for frame in damaged}
     path.parent.mkdir(exist_ok=True)
     with atomic.replacing(path, group.store.path) as scratch:
         pack = chunks.PackWriter(scratch)
         for frame in members:
-            pack.append(
-                renewed.get(frame.index, [])
-                if frame.index in lost
-                else map(chunks.with_checksum, frame.read_chunks(name))
-            )
-        pack.finish(members[0].pack_slots(name))
+            if frame.index in renewed:
+                pack.append(renewed[frame.index])
+            else:
+                pack.append(map(chunks.with_checksum, frame.read_chunks(array_name)))  # reading strips each checksum
+        pack.finish(members[0].pack_slots(array_name))
 
 
 def _chunks_from_file(frame: StoredFrame, name: str) -> list[bytes]:
