@@ -20,7 +20,8 @@ from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.chunks import MAX_CHUNK_SIDE
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.dropped_pixels import drop_pixels
-from lfda_stream.store.result_sets import Found, Outcome, Results, result_names
+from lfda_stream.store.open_shard import close_abandoned
+from lfda_stream.store.result_sets import Found, Outcome, Results, is_intact, result_names
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.store.shard import StoredFrame, read_shard
 
@@ -110,10 +111,12 @@ def detect_store(
     (2, 1)
     """
     opened, jobs = Store.open(store), count_jobs(jobs)
+    check_keep(keep)
+    damage = close_abandoned(opened) if shard is None else []
     shards = _choose_shards(opened, shard, keep, overwrite)
     results = Results(opened, name or method, method, params or Params()).claimed(overwrite=overwrite)
     opened.sweep()
-    summary = DetectSummary(results.name)
+    summary = DetectSummary(results.name, failures=damage)
     if shard is None and keep == "all":
         _search(results, shards, summary, jobs, progress)
     else:
@@ -144,7 +147,6 @@ def check_keep(keep: str) -> None:
 
 def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) -> list[int]:
     """Return the shards to search, or raise an `InputError` if there is none or the options conflict."""
-    check_keep(keep)
     if shard is not None:
         if overwrite:
             raise InputError("--overwrite discards the results of all shards, so it cannot go with --shard.")
@@ -156,7 +158,7 @@ def _choose_shards(store: Store, shard: int | None, keep: str, overwrite: bool) 
             raise store.lost_error()
         remedy = f"Run `lfda-stream ingest -o {quoted(store.path)}`, or `lfda-stream pbs` on a cluster."
         if files := store.open_files():
-            remedy = f"It has {open_files_line(files)}"
+            remedy = f"It has {open_files_line(files)}."
         raise InputError(f"{store.path} has no ingested shard yet. {remedy}")
     return shards
 
@@ -193,6 +195,9 @@ def _drop_empty_frames(results: Results, shard: int) -> Counter[str]:
     store, empty, wanted = results.store, set(), set()
     for name in result_names(store):
         other = Results.open(store, name)
+        for path in (other.step_path(shard, "search"), other.step_path(shard, "follow")):
+            if path.exists() and not is_intact(path):  # it may have trails in any frame
+                raise Damaged(store.path, path, "is unreadable")
         for step in filter(None, (other.step(shard, "search"), other.step(shard, "follow"))):
             wanted |= {found.frame_id for found in step.detections()}
             if name == results.name:
@@ -281,7 +286,7 @@ def _unfinished(results: Results, shards: Iterable[int], failures: list[Failure]
         except InputError as error:
             failures.append(results.store.shard_failure(shard, error))
             continue
-        if ingested and (step := results.step(shard, "search", ingested.stamp)) is None:
+        if ingested and (step := results.search_of(shard, ingested)) is None:
             yield shard, ingested.frames
         elif ingested and step and step.failures:
             yield shard, len(step.failures)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from lfda_stream.core import kernel_cache, logins, wording
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, is_url, user_path
 from lfda_stream.core.wording import count
@@ -238,7 +239,7 @@ def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
 
 def _dry_run(
     template: ShardPlan, only_planning: bool, jobs: int, progress: Progress, paths: Sequence[str]
-) -> Sequence[tuple[set[str], Failure | None] | None]:
+) -> Sequence[tuple[list[FrameInfo], Failure | None] | None]:
     """Read files without storing them, as a `planning.DryRun`. None is read if that would cost too much."""
     if not paths or (len(paths) > _MAX_DRY_RUN_FILES and (only_planning or any(map(is_url, paths)))):
         return [None] * len(paths)

@@ -97,7 +97,7 @@ def as_format_1(store):
         spare.unlink()
     for path in store.rglob("zarr.json"):
         document = json.loads(path.read_bytes())
-        added = {"checksum", "shards", "has_spare", "repeated", "without_sky"}
+        added = {"checksum", "shards", "has_spare", "repeated", "without_sky", "digests", "repeated_shards"}
         if path.parent.parent.name == "plan":
             added.add("stamp")
         attributes = {key: value for key, value in document.get("attributes", {}).items() if key not in added}

@@ -10,6 +10,7 @@ from lfda_stream.cli import console, main
 HARMS = {
     "ctrl-c": lambda: os.killpg(0, signal.SIGINT),  # a terminal signals the workers too
     "terminate": lambda: os.killpg(0, signal.SIGTERM),
+    "hang-up": lambda: os.killpg(0, signal.SIGHUP),
     "kill-9": lambda: os.kill(os.getpid(), signal.SIGKILL),
     "dead-worker": lambda: os.kill(multiprocessing.active_children()[0].pid, signal.SIGKILL),
 }

@@ -6,7 +6,6 @@ import inspect
 import re
 import shutil
 import zlib
-from pathlib import Path
 
 import pytest
 import xarray
@@ -14,7 +13,6 @@ from astropy.io import fits
 
 import lfda_stream
 from lfda_stream.cli import cli
-from lfda_stream.store.open_shard import OpenShard
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store
 from tests.commands import lfda, rows, searched, small_sky, tables, write_frames, write_image
@@ -63,7 +61,7 @@ OPTIONS = {
     "pbs": "-o --scheduler --submit --table --queue --account --walltime --memory --cores --throttle --max-array "
     "--setup --directive --method --name --keep --overwrite --config --set",
     "demo": "-j",
-    "show": "-o --name --config --set",
+    "show": "-o --overwrite --name --config --set",
     "report": "-o --name --all --limit --skip -j",
     "masks": "-o --overwrite --name --grow --verdicts",
     "completeness": "-o --plot --peak --width --length --trials --band --seed --method --name --config --set -j "
@@ -197,13 +195,12 @@ class TestFormat2:
     def test_results_and_names(self, store):
         self.assert_has_table(store, "trails.csv", "trails", store, "--all")
         self.assert_has_table(store, "frames.csv", "frames", store)
-        assert lfda_stream.trail_table(store)["satellite"].tolist() == ["EXAMPLE 1"]
+        with pytest.warns(UserWarning, match="in no shard yet"):
+            assert lfda_stream.trail_table(store)["satellite"].tolist() == ["EXAMPLE 1"]
         lfda("verify", store)
 
     def test_its_open_shard_becomes_a_shard(self, store):
         assert "1 file of `watch` in no shard yet" in lfda("status", store).stdout
-        with OpenShard.of(Results.open(Store.open(store)), Path("/data/night")) as shard:
-            shard.close()
         assert "Searched 0 frames" in lfda("detect", store).stderr
         self.assert_has_table(store, "trails-after-watch.csv", "trails", store, "--all")
         assert zlib.crc32(lfda_stream.open_store(store, shape=(96, 200)).image[1].values) == 109003080
@@ -211,5 +208,5 @@ class TestFormat2:
     def test_ingest_and_detect_add_to_it(self, store, tmp_path):
         [old] = rows("trails", store)
         searched(write_image(tmp_path / "new.fits", small_sky(1, trail=True).image), store)
-        assert [row["source"] for row in rows("trails", store)] == ["named.fits", "new.fits"]
-        assert rows("trails", store)[0] == old
+        by_source = {row["source"]: row for row in rows("trails", store)}
+        assert (len(by_source), by_source["named.fits"], "new.fits" in by_source) == (3, old, True)

@@ -211,7 +211,7 @@ def test_the_last_shards_loss_shows_and_its_number_is_not_reused(archive, unbrok
     assert table.stdout in ("", unbroken[0])
     assert "--repair" in table.stderr
     assert "--repair" in lfda("ingest", archive, "-o", store, status=2).stderr
-    lfda("verify", store, "--repair")
+    lfda("verify", store, "--repair", status=int(len(lost) == 2))  # only the results still know of the lost frames
     assert searched(archive, store) == unbroken
 
 

@@ -4,7 +4,6 @@ Each command imports what it needs when it runs, so that ``--help`` does not wai
 """
 
 import contextlib
-import errno
 import os
 import signal
 import sys
@@ -15,9 +14,9 @@ from typing import Any, NoReturn
 import click
 
 from lfda_stream.cli import cluster_commands, review_commands, store_commands, table_commands
-from lfda_stream.cli.console import say
+from lfda_stream.cli.console import ending_signals, say
 from lfda_stream.core import kernel_cache, logins
-from lfda_stream.core.errors import InputError
+from lfda_stream.core.errors import DISK_FULL, InputError
 from lfda_stream.core.version import __version__
 from lfda_stream.core.workers import hold_threads_to_one
 
@@ -51,8 +50,7 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly when the reader of the output has gone
         except OSError as error:
-            disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "Make room" if disk_full else "Check the path and its permissions"
+            remedy = "Make room" if error.errno in DISK_FULL else "Check the path and its permissions"
             where = f" ({error.filename})" if error.filename else ""
             where = logins.hide_secrets(where, ctx.meta[_WORDS])
             _exit_with_message(f"error: {error.strerror or error}{where}. {remedy}, then run the same command again.")
@@ -89,8 +87,8 @@ def main() -> None:
     """Run the ``lfda-stream`` program, after setting up this process's threads, signals and kernel cache."""
     hold_threads_to_one()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # A scheduler's SIGTERM unwinds as Ctrl-C does, so that the workers end and half-built shards are removed.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in ending_signals():  # each unwinds as Ctrl-C does, which ends the workers and removes half-built work
+        signal.signal(number, signal.default_int_handler)
     warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews a worker that a large image has made grow
     shared = os.environ.get(kernel_cache.SHARED_VARIABLE)
     with kernel_cache.private_copy(Path(shared)) if shared else contextlib.nullcontext():

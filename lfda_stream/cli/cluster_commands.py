@@ -61,7 +61,8 @@ def pbs(store: Path, output: Path, params: Params, submit: bool, **choices: Any)
         setup=choices["setup"],
         overwrite=choices["overwrite"],
     )
-    check_target(chain.table, overwrite=chain.overwrite)
+    check_target(chain.table)
+    options.check_outputs(chain.table, overwrite=chain.overwrite)
     jobs = chain.jobs()
     script = chain.write(jobs)
     shards = [shard for job in jobs for shard in job.shards]

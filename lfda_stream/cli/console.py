@@ -1,6 +1,7 @@
 """Messages and progress for the user. They go to stderr, which leaves stdout free for tables."""
 
 import contextlib
+import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -27,6 +28,11 @@ def finish(summary: object, failures: Sequence[Failure]) -> None:
     say(summary)
     if failures:
         sys.exit(SOME_FAILED)
+
+
+def ending_signals() -> list[signal.Signals]:
+    """Return the signals besides Ctrl-C that end a command: a scheduler's and, without nohup, a closed terminal's."""
+    return [signal.SIGTERM] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGTERM, signal.SIGHUP]
 
 
 def show_progress() -> contextlib.AbstractContextManager[Progress]:

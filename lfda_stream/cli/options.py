@@ -30,6 +30,7 @@ class _UserPath(click.ParamType):
 
 
 PATH = _UserPath()
+_OUTPUT_NAMES = ("output", "table", "unseen", "listing", "plot")  # the options that name something to write
 
 store = click.argument("store", type=PATH)
 target_store = click.option("-o", "--output", "store", type=PATH, required=True, metavar="STORE", help="The store.")
@@ -57,7 +58,7 @@ keep = click.option(
     show_default=True,
     help="trails: once a shard is searched, only the frames with a trail keep their pixels.",
 )
-overwrite = click.option("--overwrite", is_flag=True, help="Replace a FITS file that lfda-stream did not write.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace a file that lfda-stream did not write.")
 config = click.option("--config", type=PATH, metavar="FILE.toml", help="Parameters, as `params` prints them.")
 settings = click.option(
     "--set", "settings", multiple=True, metavar="NAME=VALUE", help="One parameter, such as dim.min_flux=0.02."
@@ -128,6 +129,23 @@ def parameters(command: Command) -> Command:
         command(params=read_params(config, settings), **others)
 
     return config(settings(with_params))
+
+
+def check_outputs(*outputs: Path | None, overwrite: bool, store: Path | None = None, **how: str) -> None:
+    """Raise an `InputError` if the running command's `outputs` would replace one of its inputs, or a user's file.
+
+    Every other path on the command line counts as an input, and so do the files of `store`. `how` has any further
+    arguments of `own_files.check_outputs`.
+    """
+    from lfda_stream.results import own_files
+
+    given = click.get_current_context().params
+    values = [value for name, value in given.items() if name not in _OUTPUT_NAMES]
+    words = [word for value in values for word in (value if isinstance(value, tuple) else [value])]
+    lists = [word[1:] for word in given.get("sources", ()) if word.startswith("@")]
+    inputs = [word for word in [*words, store] if isinstance(word, Path)]
+    inputs += [user_path(word) for word in [*lists, given.get("catalog")] if word]
+    own_files.check_outputs(list(filter(None, outputs)), inputs, overwrite=overwrite, **how)
 
 
 def open_results(store: Path | str, name: str | None) -> "Results":

@@ -61,8 +61,15 @@ def demo(folder: Path, jobs: int | None) -> None:
 @options.name
 @options.config
 @options.settings
+@options.overwrite
 def show(
-    source: Path, frame: str | None, output: Path, name: str | None, config: Path | None, settings: tuple[str, ...]
+    source: Path,
+    frame: str | None,
+    output: Path,
+    overwrite: bool,
+    name: str | None,
+    config: Path | None,
+    settings: tuple[str, ...],
 ) -> None:
     """Draw every stage of one frame's search, with the lines that it accepted and rejected.
 
@@ -76,6 +83,7 @@ def show(
     from lfda_stream.store.root import Store
 
     check_figure_target(output)
+    options.check_outputs(output, overwrite=overwrite)
     results = None if source.is_file() else search_settings(Store.open(source), name)
     params = options.read_params(config, settings, results.params if results else None)
     with show_progress() as progress:
@@ -175,23 +183,27 @@ def completeness(
     The search has the parameters of the store's results, unless --config or --set change them.
     A LIST is numbers between commas, and each combination is tried.
     """
+    from lfda_stream.results.table_columns import COMPLETENESS_COLUMNS
     from lfda_stream.results.table_files import write_csv, write_table
-    from lfda_stream.review.completeness import COLUMNS, completeness_rows, measure_completeness
+    from lfda_stream.review.completeness import completeness_rows, measure_completeness
     from lfda_stream.review.frame_lookup import search_settings
     from lfda_stream.review.plots import check_figure_target, completeness_figure, save_figure
     from lfda_stream.store.root import Store
 
-    plot = plot or (output.with_suffix(".png") if output else Path("completeness.png"))
-    check_table(output, chosen.pop("overwrite"), regions=False)
+    check_table(output, regions=False)
+    options.check_outputs(output, plot, overwrite=chosen.pop("overwrite"))
+    if plot is None:
+        plot = output.with_suffix(".png") if output else Path("completeness.png")
+        options.check_outputs(plot, overwrite=False, remedy="Name the figure with --plot")
     check_figure_target(plot)
     search = search_settings(Store.open(store), chosen["name"], chosen["method"])
     params = options.read_params(config, settings, search.params)
     with show_progress() as progress:
         given = {key: value for key, value in chosen.items() if value is not None}
         measured = measure_completeness(store, params=params, progress=progress, **given)
-    write_csv(sys.stdout, COLUMNS, completeness_rows(measured))
+    write_csv(sys.stdout, COMPLETENESS_COLUMNS, completeness_rows(measured))
     if output:
-        write_table(output, COLUMNS, completeness_rows(measured))
+        write_table(output, COMPLETENESS_COLUMNS, completeness_rows(measured))
     save_figure(completeness_figure(measured), plot)
     for message in measured.failures:
         say(f"error: {message}")

@@ -5,7 +5,6 @@ import glob
 import os
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,8 +13,9 @@ from typing import Any
 import click
 
 from lfda_stream.cli import options
-from lfda_stream.cli.console import SOME_FAILED, finish, progress_lines, say, show_progress
+from lfda_stream.cli.console import SOME_FAILED, ending_signals, finish, progress_lines, say, show_progress
 from lfda_stream.cli.table_commands import check_table, write_trail_table, write_trail_table_and_warn
+from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError, displayed
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import is_url, quoted, user_path
@@ -127,13 +127,15 @@ def _search_store(store: Path, output: Path | None, choices: dict[str, Any]) -> 
     """Run ``detect`` on a store, and write the table to `output` if that is given."""
     from lfda_stream.detect import detect_store
     from lfda_stream.results.gather import gather
-    from lfda_stream.results.table_files import check_target
+    from lfda_stream.results.own_files import OFFER_OVERWRITE
     from lfda_stream.store.result_sets import Results
     from lfda_stream.store.root import Store
 
     opened = Store.open(store)
-    if output:
-        check_target(output, overwrite=choices["overwrite"], also="also searches anew")
+    check_table(output, regions=True)
+    options.check_outputs(
+        output, store=store, remedy=f"{OFFER_OVERWRITE}, which also searches anew", overwrite=choices["overwrite"]
+    )
     with show_progress() as progress:
         summary = detect_store(store, progress=progress, **choices)
     if output:
@@ -151,11 +153,15 @@ def _search_files(
     from lfda_stream.ingest import ingest_files
     from lfda_stream.results.gather import gather
 
-    check_table(output, choices["overwrite"], regions=True)
-    with tempfile.TemporaryDirectory(prefix="lfda-stream-") as store:
+    check_table(output, regions=True)
+    options.check_outputs(output, overwrite=choices["overwrite"])
+    with atomic.temporary_folder() as store:
         with show_progress() as progress:
             shared = {"params": choices["params"], "jobs": choices["jobs"], "progress": progress}
             ingested = ingest_files(inputs, store, **shared, **fits_choices)
+            options.check_outputs(
+                output, store=store, overwrite=choices["overwrite"]
+            )  # only now is it known which files the inputs name
             searched = detect_store(store, progress=progress, **choices)
         write_trail_table(gather(options.open_results(store, searched.name)), output)
     for line in ingested.remarks():
@@ -194,7 +200,7 @@ def watch(folder: Path, store: Path, **choices: Any) -> None:
 
 @contextlib.contextmanager
 def _stop_on_signal() -> Iterator[threading.Event]:
-    """Yield an event that the first Ctrl-C or SIGTERM sets, so that the current file can be finished.
+    """Yield an event that the first Ctrl-C, SIGTERM or SIGHUP sets, so that the current file can be finished.
 
     A second such signal interrupts at once.
     """
@@ -204,7 +210,7 @@ def _stop_on_signal() -> Iterator[threading.Event]:
         signal.signal(number, signal.default_int_handler)
         stop.set()
 
-    before = {number: signal.signal(number, ask_to_stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.signal(number, ask_to_stop) for number in (signal.SIGINT, *ending_signals())}
     try:
         yield stop
     finally:

@@ -62,13 +62,9 @@ def identify(
     from lfda_stream.results.table_columns import UNSEEN_COLUMNS
 
     results = options.open_results(store, choices["name"])
-    given = {path.resolve() for path in orbits + more_orbits}
-    for target, regions in ((output, True), (unseen, False)):
-        if target and target.resolve() in given:
-            problem = f"{target} is given twice, and writing a table there would replace it."
-            raise InputError(f"{problem} Choose another name.")
-        check_table(target, overwrite, regions=regions)
-        given |= {target.resolve()} if target else set()
+    check_table(output, regions=True)
+    check_table(unseen, regions=False)
+    options.check_outputs(output, unseen, overwrite=overwrite)
     with show_progress() as progress:
         summary = identify_store(store, orbits + more_orbits, unseen=unseen is not None, progress=progress, **choices)
     if output:
@@ -114,7 +110,8 @@ def trails(
     from lfda_stream.store.documents import DAMAGED
 
     results = options.open_results(store, name)
-    check_table(output, overwrite, regions=True)
+    check_table(output, regions=True)
+    options.check_outputs(output, overwrite=overwrite)
     marks = read_verdicts(verdicts) if verdicts else None
     gathered = gather(results, rejected=rejected)
     if complete and gathered.missing:
@@ -123,8 +120,12 @@ def trails(
             remedy = f"The store is damaged: run `lfda-stream verify {quoted(store)} --repair`"
         say(f"error: no table was written: {gathered.missing}. {remedy}.")
         sys.exit(SOME_FAILED)
+    lost_names = list(gathered.caveats.lost_names_lines())
+    if complete and lost_names:
+        say(f"error: no table was written. {lost_names[0]}")
+        sys.exit(SOME_FAILED)
     write_trail_table_and_warn(gathered, output, marks)
-    for line in gathered.caveats.crowded_lines():
+    for line in [*gathered.caveats.crowded_lines(), *lost_names]:
         say(f"warning: {line}")
 
 
@@ -143,7 +144,8 @@ def frames(store: Path, output: Path | None, overwrite: bool, name: str | None) 
     from lfda_stream.store.root import Store
 
     opened = Store.open(store)
-    check_table(output, overwrite, regions=False)
+    check_table(output, regions=False)
+    options.check_outputs(output, overwrite=overwrite)
     gathered = gather_if_any(opened, name)
     _write_table(output, FRAME_COLUMNS, frame_rows(opened, gathered))
     if absent := opened.absent():
@@ -166,7 +168,7 @@ def crossed(
 
     -o FILE.txt is short for --list FILE.txt.
     """
-    from lfda_stream.results.following import check_list, frames_to_fetch, write_list
+    from lfda_stream.results.following import frames_to_fetch, write_list
     from lfda_stream.results.gather import gather
     from lfda_stream.results.table_columns import FETCH_COLUMNS, values_of
 
@@ -175,9 +177,8 @@ def crossed(
         output, listing = None, output
     if root and not listing:
         raise InputError("--root tells where the frames of a list lie. Add --list FILE.")
-    check_table(output, overwrite, regions=False)
-    if listing:
-        check_list(listing, overwrite=overwrite)
+    check_table(output, regions=False)
+    options.check_outputs(output, listing, overwrite=overwrite)
     gathered = gather(results)
     lacking = frames_to_fetch(gathered)
     if output or not listing:
@@ -226,7 +227,7 @@ def write_trail_table_and_warn(
     _warn_if_partial(gathered)
 
 
-def check_table(output: Path | None, overwrite: bool, *, regions: bool) -> None:
+def check_table(output: Path | None, *, regions: bool) -> None:
     """Raise InputError, before any work is done, if a table is to go to `output` and cannot be written there.
 
     `regions` says whether this table may be a DS9 region file.
@@ -234,7 +235,7 @@ def check_table(output: Path | None, overwrite: bool, *, regions: bool) -> None:
     from lfda_stream.results.table_files import check_target
 
     if output:
-        check_target(output, regions=regions, overwrite=overwrite)
+        check_target(output, regions=regions)
 
 
 def _write_table(output: Path | None, columns: "list[Column]", rows: "Iterable[Row]") -> None:
@@ -250,10 +251,6 @@ def _write_table(output: Path | None, columns: "list[Column]", rows: "Iterable[R
 
 def _warn_if_partial(gathered: "Gathered | None") -> None:
     """Warn if the table lacks shards that are not searched yet, or files that ``watch`` has not closed into one."""
-    from lfda_stream.results.status import open_files_line
-
-    if gathered and (files := gathered.results.store.open_files()):
-        say(f"warning: the table lacks {open_files_line(files)}")
     if gathered and gathered.missing:
         say(f"warning: the table is partial: {gathered.missing}. `lfda-stream detect` or `pbs` finishes the search.")
 

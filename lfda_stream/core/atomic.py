@@ -9,6 +9,7 @@ import os
 import secrets
 import shutil
 import socket
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -79,7 +80,17 @@ def write_bytes(target: Path, content: bytes, scratch_folder: Path | None = None
         scratch.write_bytes(content)
 
 
-def sweep(folder: Path, is_superseded: Callable[[str], bool]) -> None:
+@contextlib.contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """Yield a private folder among the system's temporary files, after removing those that killed commands left."""
+    root = Path(tempfile.gettempdir())
+    sweep(root)
+    with staging(root, "lfda-stream") as folder:
+        folder.chmod(0o700)
+        yield folder
+
+
+def sweep(folder: Path, is_superseded: Callable[[str], bool] = lambda label: False) -> None:
     """Delete the scratch files and folders that killed processes left in `folder`.
 
     Those of this machine are deleted if their process is dead. We cannot tell whether a process on another machine or
@@ -92,10 +103,11 @@ def sweep(folder: Path, is_superseded: Callable[[str], bool]) -> None:
             abandoned = _is_dead(int(pid))
         else:
             abandoned = is_superseded(label) or _is_old(path)
-        if abandoned and path.is_dir():
-            discard(path, folder)
-        elif abandoned:
-            path.unlink(missing_ok=True)
+        with contextlib.suppress(PermissionError):  # it is another user's
+            if abandoned and path.is_dir():
+                discard(path, folder)
+            elif abandoned:
+                path.unlink(missing_ok=True)
 
 
 def _pid_namespace() -> str:

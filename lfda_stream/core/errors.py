@@ -1,8 +1,10 @@
 """The exception for bad input, the record of a file that failed, and text that is safe to print."""
 
+import errno
 import re
 from dataclasses import dataclass
 
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # the numbers of an `OSError` that more room would cure
 # Control characters other than tab and line feed, Unicode's line ends, and the marks that reverse writing direction.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 

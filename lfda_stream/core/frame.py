@@ -1,6 +1,7 @@
 """A frame is one image of the sky. These records hold its pixels, and what its file says about it."""
 
 import math
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any, Final, Self
 
@@ -11,6 +12,7 @@ from lfda_stream.core.arrays import Mask
 
 SECONDS_PER_DAY: Final = 86400.0
 UNKNOWN: Final = -1  # for whole numbers, which have no NaN
+_MIN_TIME_APART_S: Final = 0.01  # times that differ by less are one time, rounded in two ways
 
 # The columns of `Objects`, which `make_objects` describes.
 OBJECT_COLUMNS: Final = ("x", "y", "mag", "radius", "elongation", "misses", "u", "g", "r", "i", "z")
@@ -49,6 +51,7 @@ class FrameInfo:
     obstruction_m: float = math.nan  # diameter of the pupil's central obstruction
     mask_kind: str = "image"  # where the masked objects come from: a key of `wording.MASK_KINDS`
     warnings: str = ""  # what the reader had to warn of, one to a line
+    pixel_digest: str = ""  # from `pixel_digest`; frames that were stored in formats 1 and 2 have none
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,6 +90,24 @@ class Frame:
     mask: Mask  # for each pixel, the bits of `arrays.py`
     objects: Objects  # the catalogue's objects, from which the mask can be drawn again
     calibration: Any = None  # SDSS, if asked for: the sky and calibration that turn raw counts into these pixels
+
+
+def pixel_digest(image: NDArray[Any]) -> str:
+    """Return a digest of some pixels, in 16 hexadecimal digits: the CRC-32 of their first half, and that of all."""
+    pixels = np.ravel(image)
+    half = zlib.crc32(pixels[: pixels.size // 2].data)
+    return f"{half:08x}{zlib.crc32(pixels[pixels.size // 2 :].data, half):08x}"
+
+
+def is_same_exposure(one: FrameInfo, other: FrameInfo) -> bool:
+    """Return whether two frames have the same pixels and, as far as is known, the same time."""
+    if (one.pixel_digest, one.shape) != (other.pixel_digest, other.shape):
+        return False
+    if one.plane and (one.path, one.hdu, one.plane) == (other.path, other.hdu, other.plane):
+        return True  # the times of a cube's later planes are estimates, which move as it grows
+    exposure_s = (one.mjd_end - one.mjd_start) * SECONDS_PER_DAY
+    apart_s = abs(one.mjd_start - other.mjd_start) * SECONDS_PER_DAY
+    return math.isnan(apart_s) or apart_s < _MIN_TIME_APART_S or apart_s < exposure_s / 2
 
 
 def make_objects(**columns: Any) -> Objects:

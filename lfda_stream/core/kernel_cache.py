@@ -10,7 +10,6 @@ import importlib.util
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,8 +27,9 @@ def ensure_writable() -> None:
     numba would otherwise fail.
     """
     if not _can_write(_cache_folder()):
-        os.environ[_NUMBA_VARIABLE] = tempfile.mkdtemp(prefix="lfda-stream-")
-        atexit.register(shutil.rmtree, os.environ[_NUMBA_VARIABLE], ignore_errors=True)
+        until_exit = contextlib.ExitStack()
+        atexit.register(until_exit.close)
+        os.environ[_NUMBA_VARIABLE] = str(until_exit.enter_context(atomic.temporary_folder()))
 
 
 def is_cold() -> bool:
@@ -63,8 +63,8 @@ def private_copy(shared: Path) -> Iterator[None]:
     from llvmlite.binding import get_host_cpu_name
 
     compiled = shared / f"{get_host_cpu_name()}-{_source_stamp()}"
-    with tempfile.TemporaryDirectory(prefix="lfda-stream-") as local:
-        os.environ[_NUMBA_VARIABLE] = local
+    with atomic.temporary_folder() as local:
+        os.environ[_NUMBA_VARIABLE] = str(local)
         if compiled.is_dir():
             shutil.copytree(compiled, local, dirs_exist_ok=True)
         try:

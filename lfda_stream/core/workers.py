@@ -189,29 +189,31 @@ def _in_pool(function: Callable[[T], R], tasks: Sequence[T], jobs: int) -> Itera
 
     Tasks that are unfinished when the block ends are cancelled.
     """
+    from multiprocessing import resource_tracker
+
     import joblib
 
     with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker, initargs=(os.getpid(),)):
         pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    with pool:
-        results = None
-        try:
-            with _ctrl_c_delayed():
+    with contextlib.ExitStack() as cleanup:
+        with _delaying(signal.SIGHUP):
+            cleanup.enter_context(pool)
+            resource_tracker.ensure_running()  # starting it later would lift the delay of Ctrl-C
+            with _delaying(signal.SIGINT):
                 results = pool(joblib.delayed(_attempt_in_worker)(function, task) for task in tasks)
-            yield results
-        finally:
-            with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
-                if results:
-                    results.close()
+                cleanup.callback(_cancel, results)
+        yield results
+
+
+def _cancel(results: Generator[object]) -> None:
+    with warnings.catch_warnings(action="ignore"):  # joblib warns of the tasks that an interruption cancels
+        results.close()
 
 
 @contextlib.contextmanager
-def _ctrl_c_delayed() -> Iterator[None]:
-    """Delay Ctrl-C until the block ends. Workers started meanwhile inherit that, and print no traceback for it."""
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # starting it later would lift the hold
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+def _delaying(number: signal.Signals) -> Iterator[None]:
+    """Delay a signal until the block ends. Processes started meanwhile never get it, and so print no traceback."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [number])
     try:
         yield
     finally:

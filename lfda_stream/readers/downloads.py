@@ -115,6 +115,7 @@ class Copy:
     version: int | None = None  # `Version.number`, which stands in for a modification time
     originals: dict[str, str] = field(default_factory=dict)  # the URL of each download, by its local path
     warning: str = ""  # for each of its frames
+    content: Path | None = None  # as in its `Order`
 
     def frames(self, params: MaskParams, on_skip: Callable[[str], object] = str, **how: Any) -> Iterator[Frame]:
         """Yield the frames as `read_frames` does, with the original URLs in their paths, warnings and errors."""
@@ -122,7 +123,7 @@ class Copy:
             on_skip(NAMED_AS_SIDE_FILE)
             return
         try:
-            for frame in read_frames(self.file, self.options, params, on_skip, **how):
+            for frame in read_frames(self.file, self.options, params, on_skip, content=self.content, **how):
                 warnings = "\n".join(filter(None, [self._with_urls(frame.info.warnings), self.warning]))
                 yield replace(frame, info=replace(frame.info, path=self.place, warnings=warnings))
                 del frame  # frees its memory before the next one is read
@@ -143,11 +144,12 @@ class Order:
     place: str  # its original path or URL
     options: ReadOptions
     folder: Path | None = None
+    content: Path | None = None  # a safe copy of a local file, to be read in its place
 
     def arrived(self) -> Copy:
         """Wait for the downloads and return the readable file, or raise the error that downloading met."""
         if self.folder is None:
-            return Copy(self.place, Path(self.place), self.options)
+            return Copy(self.place, Path(self.place), self.options, content=self.content)
         if self.place.endswith(".bz2") and not (self.folder / _RESULT_FILE).exists():
             prepare_to_read()  # while there is nothing else to do
         while not (self.folder / _RESULT_FILE).exists():
@@ -157,7 +159,7 @@ class Order:
         result = pickle.loads((self.folder / _RESULT_FILE).read_bytes())
         if isinstance(result, Exception):
             raise result
-        return result
+        return replace(result, content=self.content)
 
 
 class Downloads:

@@ -77,10 +77,11 @@ class FitsFile:
     """A plain, bz2 or gzip FITS file, as a context manager.
 
     Entering it reads every header into `hdus` and checks the file to its end. A damaged file raises an `InputError`.
+    If `content` is given, that copy of the file is read, while messages still name `path`.
     """
 
-    def __init__(self, path: str | Path) -> None:
-        self.path = path
+    def __init__(self, path: str | Path, content: Path | None = None) -> None:
+        self.path, self._content = path, content or Path(path)
         self.hdus: list[Hdu] = []
         self.warnings: list[str] = []
         self._cache: dict[int, NDArray[np.uint8]] = {}
@@ -114,7 +115,7 @@ class FitsFile:
 
     def _open(self) -> Any:
         """Open one more stream of the file's decompressed bytes. The first bytes tell the compression."""
-        stream: Any = self._files.enter_context(Path(self.path).open("rb"))  # noqa: SIM115
+        stream: Any = self._files.enter_context(self._content.open("rb"))
         magic = stream.peek(3)
         if magic.startswith(b"BZh"):
             self._codec, stream = "bz2", _open_bz2(stream)
@@ -232,7 +233,7 @@ class FitsFile:
             raise InputError(message, "out of memory") from error
 
     def _truncated(self, where: str) -> InputError:
-        size = Path(self.path).stat().st_size
+        size = self._content.stat().st_size
         amount = f"{size / 1e6:.1f} MB" if size >= 1e5 else f"{size} bytes"
         return InputError(f"{self.path} is truncated: it ends after {amount}, {where}. Download it again.", "truncated")
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID, Flags, Mask
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.frame import UNKNOWN, Frame, FrameInfo
+from lfda_stream.core.frame import UNKNOWN, Frame, FrameInfo, pixel_digest
 from lfda_stream.core.params import MaskParams
 from lfda_stream.core.urls import is_url
 from lfda_stream.instruments import sdss
@@ -84,13 +84,15 @@ def read_frames(
     *,
     part: Part = WHOLE,
     calibrated: bool = False,
+    content: Path | None = None,
 ) -> Iterator[Frame]:
     """Yield a frame for each sky image in a file; none if it holds only tables, weights or the like.
 
     `on_skip` is called with the reason for each skipped file or image, unless the HDU's own name says that it is not
-    sky. Its default, `str`, ignores them. With `calibrated`, an SDSS frame comes with its `calibration`.
+    sky. Its default, `str`, ignores them. With `calibrated`, an SDSS frame comes with its `calibration`. `content` is a
+    copy of the file, to be read in its place.
     """
-    with FitsFile(path) as file, SideFiles() as side_files:
+    with FitsFile(path, content) as file, SideFiles() as side_files:
         roles = HduRoles(file)
         # A file whose HDUs are named as weights or flags explains itself. Otherwise its own name may say what it is.
         all_look_like_sky = roles.images == roles.by_role["sky"]
@@ -185,7 +187,8 @@ def _frames_of(
         if not has_catalog:
             _add_sources(mask, image)
         draw_objects(mask, placed.objects, info, params)
-        yield Frame(_of_plane(info, planes, exposure, plane).warned(*quality.warnings), image, mask, placed.objects)
+        of_plane = _of_plane(info, planes, exposure, plane).warned(*quality.warnings)
+        yield Frame(replace(of_plane, pixel_digest=pixel_digest(image)), image, mask, placed.objects)
 
 
 def _with_ignored(info: FrameInfo, path: str) -> tuple[FrameInfo, Flags | bool]:

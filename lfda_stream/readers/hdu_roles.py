@@ -225,12 +225,15 @@ class Listing:
 
 def listing_beside(path: Path) -> Listing:
     """Return the listing of a file's folder, which is cached until the folder changes."""
-    return _listing_at(path.parent, path.parent.stat().st_mtime_ns)
+    try:
+        return _listing_at(path.parent, path.parent.stat().st_mtime_ns)
+    except OSError:  # it may be unlistable, or be gone while a safe copy of the file is read
+        return Listing([])
 
 
 @functools.lru_cache(2)
 def _listing_at(folder: Path, version: int) -> Listing:
-    return Listing(os.listdir(folder) if os.access(folder, os.R_OK) else [])  # noqa: PTH208 (it may be unlistable)
+    return Listing(os.listdir(folder))  # noqa: PTH208 (only the names are needed)
 
 
 @functools.lru_cache(2**14)  # a folder that is watched is listed again for each new file

@@ -102,15 +102,15 @@ class Inputs:
         self._visited.add(real)
         try:
             with os.scandir(folder) as listing:
-                entries = sorted((entry.name, entry.is_dir()) for entry in listing)
+                entries = sorted((entry.name, is_folder(entry)) for entry in listing)
         except OSError as error:
             self.failures.append(Failure.from_error(str(folder), unreadable(folder, error)))
             return
         if ("zarr.json", False) in entries:  # a store, perhaps the very one that is being filled
             self.stores += 1
             return
-        for name, is_folder in entries:
-            if is_folder:
+        for name, is_subfolder in entries:
+            if is_subfolder:
                 self._add_folder(folder / name)
             else:
                 self._add_file(f"{str(folder).rstrip('/')}/{name}", named=False)
@@ -155,6 +155,14 @@ class Inputs:
                 if (target := os.path.realpath(link)) in targets:
                     self.paths.remove(link)
                 targets.add(target)
+
+
+def is_folder(entry: os.DirEntry[str]) -> bool:
+    """Return whether a folder's entry is a folder. A link that loops, or leads where we may not look, is none."""
+    try:
+        return entry.is_dir()
+    except OSError:
+        return False
 
 
 def is_image_name(name: str) -> bool:

@@ -16,10 +16,11 @@ from lfda_stream.events.detection import Detection, to_detections
 from lfda_stream.events.prediction import sdss_frames_crossed
 from lfda_stream.instruments.sdss import RERUN, SdssName, parse_name, place_like
 from lfda_stream.results.gather import Gathered, Leads, Searches, assign_leads
+from lfda_stream.results.own_files import LIST_HEADING
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.search.trail import Trail
-from lfda_stream.store.result_sets import Found, Results
-from lfda_stream.store.shard import StoredFrame, read_shard
+from lfda_stream.store.result_sets import Found, Results, is_intact
+from lfda_stream.store.shard import StoredFrame, read_shard, stored_ids
 
 
 def pending_leads(results: Results) -> list[Leads]:
@@ -65,7 +66,7 @@ def follow(results: Results, pending: list[Leads], jobs: int, progress: Progress
         compile_once(progress)
     tick = ticker(progress, "Following, by shard", len(pending))
     for leads, measured in run_groups(_measure_paths, with_tasks(), jobs):
-        found = Found()
+        found = Found(detections=_pieces_in_lost_frames(results, leads.shard))
         for result in measured:
             found.extend(Found(failures=[result]) if isinstance(result, Failure) else Found(detections=result))
         results.write_step(leads.shard, "follow", leads.inputs_digest, found)
@@ -87,6 +88,14 @@ def frames_to_fetch(gathered: Gathered) -> dict[SdssName, list[Detection]]:
         for path in set(store.plan(shard).paths) - failed:
             leading.pop(parse_name(file_name(path)), None)  # type: ignore[arg-type]
     return {name: leading[name] for name in sorted(leading)}
+
+
+def _pieces_in_lost_frames(results: Results, shard: int) -> list[Detection]:
+    """Return what an earlier following found in frames that a shard has lost since, and so cannot measure again."""
+    if (step := results.step(shard, "follow")) is None or not step.trails or not is_intact(step.path):
+        return []
+    present = stored_ids(results.store, [shard])
+    return [found for found in step.detections(curves=True) if found.frame_id not in present]
 
 
 def _is_followed(results: Results, shard: int, inputs_digest: str) -> bool:
@@ -147,21 +156,6 @@ def _measure_paths(task: _PathTask) -> list[Detection]:
     return to_detections(candidates, task.frame.frame_id, task.frame.shard, frame.info, task.seeing_px, events)
 
 
-# Lists of the frames to fetch, as `ingest @list` takes them.
-
-_HEADING = b"# The frames that trails lead to, from `lfda-stream crossed`\n"
-
-
-def check_list(path: Path, *, overwrite: bool) -> None:
-    """Raise an `InputError` if `path` is a file that `write_list` did not write, such as a user's list of inputs."""
-    if path.is_file() and not overwrite:
-        with path.open("rb") as file:
-            if file.read(len(_HEADING)) not in (_HEADING, b""):
-                raise InputError(
-                    f"{path} would be lost: `crossed` did not write it. Choose another name, or --overwrite."
-                )
-
-
 def write_list(path: Path, lacking: Mapping[SdssName, Sequence[Detection]], root: str) -> None:
     """Write the path or URL of each lacking frame: in the SDSS tree at `root`, or else in that of its first lead."""
     tree = root and (logins.public(root) if is_url(root) else str(user_path(root).absolute())).removesuffix("/")
@@ -173,4 +167,4 @@ def write_list(path: Path, lacking: Mapping[SdssName, Sequence[Detection]], root
     )
     lines = "".join(f"{place}\n" for place in places)
     path.parent.mkdir(parents=True, exist_ok=True)
-    atomic.write_bytes(path.resolve(), _HEADING + os.fsencode(lines))
+    atomic.write_bytes(path.resolve(), LIST_HEADING + os.fsencode(lines))

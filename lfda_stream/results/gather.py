@@ -15,9 +15,10 @@ from lfda_stream.core.wording import count, shard_list
 from lfda_stream.events.classify import Classification
 from lfda_stream.events.detection import Detection, Identity
 from lfda_stream.results.same_pixels import demote_repeats
-from lfda_stream.results.status import Caveats
+from lfda_stream.results.status import Caveats, open_files_line
 from lfda_stream.search.trail import Trail
-from lfda_stream.store.result_sets import Results, SavedStep, digest
+from lfda_stream.store.repeats import NO_SHARD, FirstCopies
+from lfda_stream.store.result_sets import Results, SavedStep, digest, is_intact
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Searches:
                 summary = results.store.summary(shard)
             except InputError:
                 summary = None  # `detect` and `status` name the damage
-            if summary and (step := results.step(shard, "search", summary.stamp)):
+            if summary and (step := results.search_of(shard, summary)):
                 searches.steps[shard], searches.mjd_ranges[shard] = step, summary.mjd_range
             else:
                 searches.unsearched.append(shard)
@@ -102,10 +103,13 @@ class Gathered:
 
     @property
     def missing(self) -> str:
-        """Which shards are still to do, in words; empty if none."""
+        """Which shards are still to do, and how many files are in none yet, in words; empty if there are none."""
         parts = {"searched": self.unsearched, "followed": self.unfollowed}
         total = count(len(self.results.store.shards()), "shard")
-        return "; ".join(f"{len(s):,} of {total} not {verb} ({shard_list(s)})" for verb, s in parts.items() if s)
+        phrases = [f"{len(s):,} of {total} not {verb} ({shard_list(s)})" for verb, s in parts.items() if s]
+        if files := self.results.store.open_files():
+            phrases.append(open_files_line(files))
+        return "; ".join(phrases)
 
     @property
     def caveats(self) -> Caveats:
@@ -151,10 +155,12 @@ def _with_curves_of(stored: Trail, found: Detection) -> Detection:
 
 
 def _in_order(detections: Iterable[Detection]) -> list[Detection]:
-    """Return the detections sorted and without duplicates, which two simultaneous ingests of one file can make."""
+    """Return the detections sorted and without duplicates, which two simultaneous ingests of one frame can make."""
     unique: dict[str, Detection] = {}
-    for found in detections:
-        unique.setdefault(found.trail_id, found)
+    first = FirstCopies()
+    for found in sorted(detections, key=lambda found: (found.shard == NO_SHARD, found.shard)):
+        if first.passes(found.frame_id, found.shard, found.info):
+            unique.setdefault(found.trail_id, found)
     return sorted(unique.values(), key=lambda found: found.order)
 
 
@@ -180,7 +186,8 @@ def _with_names(detections: list[Detection], results: Results, stamps: dict[int,
     """
     shards = sorted(stamps.keys() & {found.shard for found in detections})
     steps = filter(None, (results.step(shard, "names", stamps[shard]) for shard in shards))
-    stored = {(found.trail_id, found.trail.line): found.identity for step in steps for found in step.detections()}
+    named = (found for step in steps if is_intact(step.path) for found in step.detections())  # `Caveats` has the rest
+    stored = {(found.trail_id, found.trail.line): found.identity for found in named}
     if not stored:
         return detections
     own = [stored.get((found.trail_id, found.trail.line)) if found.event_id else None for found in detections]

@@ -140,7 +140,7 @@ def identify_store(
         summary.warnings[f"the results are partial: {gathered.missing}"].append(results.name)
     sites = dict(_sites(gathered, given_site, ephemeris.catalogue, summary))
     trails = _named(gathered, sites, ephemeris, progress)
-    _record(gathered, trails)
+    _record(gathered, trails, {found.shard for found in trails if found.frame_id in sites})
     summary.trails, summary.named = len(trails), sum(found.identity.is_named for found in trails)
     summary.ambiguous, summary.clock_doubts = (
         sum(flag in d.flags for d in trails) for flag in ("ambiguous", "clock_doubt")
@@ -227,14 +227,19 @@ def _matches(found: Detection, sites: dict[str, Site], ephemeris: Ephemeris, res
     return matches(found, sites[found.frame_id], ephemeris, results.params.events)
 
 
-def _record(gathered: Gathered, trails: Sequence[Detection]) -> None:
-    """Save the trails that have a name or possible names, in place of those saved before."""
+def _record(gathered: Gathered, trails: Sequence[Detection], covered: set[int]) -> None:
+    """Save the trails that have a name or possible names, in place of those saved before.
+
+    Names that were lost stay so, and are warned of, unless these elements `covered` a trail of their shard.
+    """
     results, by_shard = gathered.results, defaultdict(list)
     for found in trails:
         if found.identity.is_named or found.identity.possible_ids:
             by_shard[found.shard].append(found)
+    lost = set(results.shards_with_lost_names())
     for shard, steps in gathered.steps.items():
-        if by_shard[shard] or results.has_step(shard, "names"):
+        is_due = shard in covered if shard in lost else by_shard[shard] or results.has_step(shard, "names")
+        if is_due:
             results.write_step(shard, "names", steps[0].inputs_digest, Found(detections=by_shard[shard]))
 
 

@@ -16,7 +16,7 @@ from lfda_stream.events.detection import Detection
 from lfda_stream.image.geometry import near_line
 from lfda_stream.instruments.header import Header
 from lfda_stream.results.gather import Gathered, by_frame, by_shard
-from lfda_stream.results.own_files import CHECKSUM_CARD, refuse_to_replace_user_files, with_checksum
+from lfda_stream.results.own_files import CHECKSUM_CARD, check_outputs, with_checksum
 from lfda_stream.search.trail import Trail
 from lfda_stream.store.frame_ids import id_stem
 
@@ -35,8 +35,7 @@ def write_masks(
 ) -> list[Path]:
     """Write a mask for each frame that has one of `trails`; return their paths."""
     names = _file_names(gathered.trails)
-    if not overwrite:
-        refuse_to_replace_user_files(sorted({folder / names[found.frame_id] for found in trails}))
+    check_outputs(sorted({folder / names[found.frame_id] for found in trails}), overwrite=overwrite)
     tick = ticker(progress, "Writing masks", len({found.frame_id for found in trails}))
     folder.mkdir(parents=True, exist_ok=True)
     paths = []

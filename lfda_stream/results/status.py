@@ -45,9 +45,19 @@ class Caveats:
                 "`lfda-stream frames` flags them `crowded`; raise faint.max_candidates to search them further."
             )
 
+    def lost_names_lines(self) -> Iterator[str]:
+        """Yield a warning if some satellites' names are lost, because their file is damaged."""
+        if shards := self.results.shards_with_lost_names():
+            command = f"lfda-stream identify {quoted(self.results.store.path)} --name {self.results.name} --orbits FILE"
+            yield (
+                f"The satellites' names of {count(len(shards), 'shard')} ({wording.shard_list(shards)}) are lost, "
+                f"since their file is damaged. Run `{command}` again."
+            )
+
     def lines(self) -> Iterator[str]:
         """Yield every warning."""
         yield from self.crowded_lines()
+        yield from self.lost_names_lines()
         if self.older:
             yield (
                 f"The results of {count(self.older, 'frame')} come from an older search, which finds less. "
@@ -84,7 +94,7 @@ class SearchStatus:
     def add(self, shard: int, summary: ShardSummary | None) -> None:
         """Count a shard, whose ingest ended with `summary`."""
         results = self.results
-        if not (summary and (step := results.step(shard, "search", summary.stamp))):
+        if not (step := results.search_of(shard, summary)):
             self.unsearched.append(shard)
             return
         self.steps.append(step)
@@ -189,8 +199,8 @@ class Status:
 
 
 def open_files_line(files: int) -> str:
-    """Return a sentence that says how many files of `watch` are in no shard yet, and what to do."""
-    return f"{count(files, 'file')} of `watch` in no shard yet: end it with Ctrl-C or, if it was killed, run it again."
+    """Return a phrase that says how many files of `watch` are in no shard yet, and what to do."""
+    return f"{count(files, 'file')} of `watch` in no shard yet (end it with Ctrl-C or, if it was killed, run `detect`)"
 
 
 def read_status(store: Store) -> Status:

@@ -1,4 +1,4 @@
-"""The columns of the trail table and of the frame table, and the row of a trail."""
+"""The columns of every table, and the row of a trail. A new column goes at the end of its table."""
 
 import math
 from dataclasses import dataclass
@@ -84,6 +84,13 @@ FRAME_COLUMNS: Final = [
     *_columns("mask_kind flags path"),
 ]
 FETCH_COLUMNS: Final = [*_columns("source"), *_columns("run camcol field", int), *_columns("band event_ids")]
+COMPLETENESS_COLUMNS: Final = [
+    *_columns("fwhm_px length_px", float, "pix", "g"),
+    *_columns("peak", float, format="g"),
+    *_columns("mag_per_arcsec", float, "mag", ".2f"),
+    *_columns("injected recovered", int),
+    *_columns("share low high", float, format=".3f"),
+]
 VERDICT_COLUMN: Final = Column("verdict", str)
 
 

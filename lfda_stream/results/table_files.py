@@ -13,7 +13,7 @@ import numpy as np
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError, displayed
 from lfda_stream.core.frame import UNKNOWN
-from lfda_stream.results.own_files import CHECKSUM_CARD, refuse_to_replace_user_files, with_checksum
+from lfda_stream.results.own_files import CHECKSUM_CARD, REGIONS_HEADING, with_checksum
 from lfda_stream.results.table_columns import Column, Row
 
 if TYPE_CHECKING:
@@ -23,22 +23,17 @@ _FORMULA: Final = re.compile(r"\s*[=+@-]|[\t\r]")
 _BLANKS: Final = {str: "", int: UNKNOWN, float: np.nan}
 
 
-def check_target(path: Path, *, regions: bool = True, overwrite: bool = False, also: str = "") -> None:
-    """Raise an `InputError` if a table could not be written at `path`, or would replace a user's FITS file.
-
-    `regions` allows a ``.reg`` file, and `also` is as for `refuse_to_replace_user_files`.
-    """
+def check_target(path: Path, *, regions: bool = True) -> None:
+    """Raise an `InputError` if a table could not be written at `path`. `regions` allows a ``.reg`` file."""
     known = [suffix for suffix in _WRITERS if regions or suffix != ".reg"]
     if path.suffix.lower() not in known:
         raise InputError(f"The extension of {path} picks the table's format. End it in one of: {', '.join(known)}.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file for the table.")
-    if not overwrite:
-        refuse_to_replace_user_files([path], also=also)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic.staging(path.parent, "probe"):
-            pass
+            atomic.sweep(path.parent)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another folder.") from error
 
@@ -137,7 +132,7 @@ def _write_regions(path: Path, _: list[Column], rows: Iterable[Row]) -> None:
     The lines follow each row's ``course``, so an arc is several lines with one tag.
     """
     with path.open("w", encoding="ascii") as file:
-        file.write("# Region file format: DS9 version 4.1\n")
+        file.write(REGIONS_HEADING)
         current = ""
         for row in rows:
             if np.isfinite(row["course"]).all():

@@ -18,9 +18,10 @@ from lfda_stream.results.table_columns import (
     values_of,
 )
 from lfda_stream.results.table_files import to_astropy, write_table
+from lfda_stream.store.repeats import unique_frames
 from lfda_stream.store.result_sets import Outcome, Results, result_names
 from lfda_stream.store.root import Store, StrPath
-from lfda_stream.store.shard import StoredFrame, read_shard, stored_ids
+from lfda_stream.store.shard import StoredFrame
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -53,6 +54,8 @@ def trail_table(store: StrPath, *, name: str | None = None, rejected: bool = Fal
     gathered = gather(Results.open(Store.open(store), name), rejected=rejected)
     if gathered.missing:
         warnings.warn(f"The table is partial: {gathered.missing}.", stacklevel=2)
+    for line in gathered.caveats.lost_names_lines():
+        warnings.warn(line, stacklevel=2)
     return to_astropy(TRAIL_COLUMNS, map(trail_row, gathered.detections))
 
 
@@ -101,13 +104,10 @@ def gather_if_any(store: Store, name: str | None) -> Gathered | None:
 def frame_rows(store: Store, gathered: Gathered | None) -> Iterator[Row]:
     """Yield a row for each stored frame, reading one shard at a time."""
     trails = Counter(found.frame_id for found in gathered.trails) if gathered else Counter[str]()
-    for shard in store.shards():
+    for shard, frames in unique_frames(store):
         steps = gathered.steps.get(shard, []) if gathered else []
         outcomes = {done.frame_id: done for step in steps for done in step.outcomes()}
-        repeated = stored_ids(store, store.plan(shard).same_name_shards)
-        for frame in read_shard(store, shard, headers=False):
-            if frame.frame_id not in repeated:
-                yield _frame_row(frame, outcomes.get(frame.frame_id), trails[frame.frame_id])
+        yield from (_frame_row(frame, outcomes.get(frame.frame_id), trails[frame.frame_id]) for frame in frames)
 
 
 def _frame_row(frame: StoredFrame, outcome: Outcome | None, trails: int) -> Row:

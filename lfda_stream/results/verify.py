@@ -1,5 +1,6 @@
 """Checking a store for damage, and repairing it."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,9 +11,10 @@ from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
 from lfda_stream.results.following import pending_leads
 from lfda_stream.results.gather import Searches
-from lfda_stream.results.status import detect_command
+from lfda_stream.results.status import Caveats, detect_command, open_files_line
 from lfda_stream.store.documents import DAMAGED, Damaged
-from lfda_stream.store.inspection import Damage, Inspection, inspect_common, inspect_shard
+from lfda_stream.store.inspection import Damage, Inspection, inspect_common, inspect_shard, lost_frame_failure
+from lfda_stream.store.open_shard import close_abandoned, open_shard_failures
 from lfda_stream.store.originals import PIXELS_GONE
 from lfda_stream.store.repair import ensure_backup, repair_common, repair_shard
 from lfda_stream.store.result_sets import Results, result_names
@@ -80,9 +82,10 @@ def verify_store(
         summary.repaired.append(f"Repaired {error.path}.")
         opened = Store.open(store)
     _verify_common(opened, repair, summary)
+    summary.failures += close_abandoned(opened, without_locks=True) if repair else open_shard_failures(opened)
     _verify_shards(opened, repair, summary, jobs, progress)
     if summary.failures and not repair:
-        summary.notes.append(f"`lfda-stream verify {quoted(opened.path)} --repair` mends what can be had again.")
+        summary.notes.append(f"`lfda-stream verify {quoted(opened.path)} --repair` restores what can be had again.")
     else:
         summary.notes += _next_steps(opened)
     return summary
@@ -123,11 +126,15 @@ def _verify_shards(store: Store, repair: bool, summary: VerifySummary, jobs: int
         if isinstance(before, Failure):
             summary.failures.append(before)
             continue
-        if repair and before.damage:
-            summary.notes += repair_shard(store, shard, before, jobs)
+        needs_repair = repair and bool(before.damage or before.lost_frames)
+        for remark in repair_shard(store, shard, before, jobs) if needs_repair else ():
+            if isinstance(remark, Failure):
+                summary.failures.append(remark)
+            else:
+                summary.notes.append(remark)
         if repair:
             ensure_backup(store, shard)
-        _summarize(before, inspect_shard(store, shard) if repair and before.damage else before, repair, summary)
+        _summarize(before, inspect_shard(store, shard) if needs_repair else before, repair, summary)
 
 
 def _summarize(before: Inspection, after: Inspection, after_repair: bool, summary: VerifySummary) -> None:
@@ -139,6 +146,10 @@ def _summarize(before: Inspection, after: Inspection, after_repair: bool, summar
             summary.repaired.append(
                 f"{'Set aside' if not path.exists() else 'Repaired'} {path}, which {damage.fault}.{frames}"
             )
+    summary.repaired += [
+        f"Restored {frame_id}." for frame_id in before.lost_frames if frame_id not in after.lost_frames
+    ]
+    summary.failures += itertools.starmap(lost_frame_failure, after.lost_frames.items())
     for path, damage in after.damage.items():
         summary.failures += _failures(path, damage, after_repair)
     for frame_id, reason in after.lost_originals.items():
@@ -163,10 +174,13 @@ def _next_steps(store: Store) -> Iterator[str]:
     """Yield a sentence with the command for each ingest or search that is unfinished."""
     if absent := store.absent():
         yield f"{absent}."
+    if files := store.open_files():
+        yield f"It has {open_files_line(files)}."
     for name in result_names(store):
         try:
             results = Results.open(store, name)
             searches = Searches.read(results)
+            yield from Caveats.of(results, []).lost_names_lines()
             unfinished = searches.unsearched or any(step.failures for step in searches.steps.values())
             if unfinished or pending_leads(results):
                 yield f"The results '{name}' are not finished. Run `{detect_command(results)}`."

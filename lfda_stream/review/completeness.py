@@ -16,7 +16,7 @@ from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import Params
 from lfda_stream.core.workers import Progress, count_jobs, counted, no_progress, run_tasks, ticker
 from lfda_stream.image.geometry import Point, heading, span_inside, step
-from lfda_stream.results.table_columns import Column, Row, make_row
+from lfda_stream.results.table_columns import COMPLETENESS_COLUMNS, Row, make_row
 from lfda_stream.review.frame_lookup import search_settings
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.search.trail import Findings
@@ -29,13 +29,6 @@ DEFAULT_PEAKS = (0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.0, 5.0)  # in sigma of one pix
 DIMS = ("fwhm_px", "length_px", "peak")
 DEFAULT_FWHM_PX = 3.5  # SDSS's usual seeing
 _PLACING_TRIES = 1000
-COLUMNS = [
-    *(Column(name, float, "pix", "g") for name in ("fwhm_px", "length_px")),
-    Column("peak", float, format="g"),
-    Column("mag_per_arcsec", float, "mag", ".2f"),
-    *(Column(name, int) for name in ("injected", "recovered")),
-    *(Column(name, float, format=".3f") for name in ("share", "low", "high")),
-]
 
 
 def measure_completeness(
@@ -141,8 +134,8 @@ def measure_completeness(
 
 
 def completeness_rows(completeness: xr.Dataset) -> list[Row]:
-    """Return the result of `measure_completeness` as rows of `COLUMNS`. An edge-to-edge length is left empty."""
-    return [make_row(COLUMNS, row) for row in completeness.to_dataframe().reset_index().to_dict("records")]  # type: ignore[arg-type]
+    """Return the result of `measure_completeness` as rows of its table. An edge-to-edge length is left empty."""
+    return [make_row(COMPLETENESS_COLUMNS, row) for row in completeness.to_dataframe().reset_index().to_dict("records")]  # type: ignore[arg-type]
 
 
 def wilson_interval(recovered: Vector, injected: Vector) -> tuple[Vector, Vector]:

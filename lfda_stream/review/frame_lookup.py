@@ -132,7 +132,7 @@ def load_frame(source: StrPath, query: str | None, params: Params) -> tuple[str,
         return stored.frame_id, stored.load(params.mask)
     path, first, names = user_path(source), None, {}
     for frame in read_frames(path, ReadOptions(), params.mask):
-        identity = frame_id(frame.info, frame.image)
+        identity = frame_id(frame.info)
         names[identity] = frame.info
         if first is None and _matches(query, identity, frame.info):
             first = frame

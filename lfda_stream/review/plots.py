@@ -4,14 +4,17 @@ import itertools
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
+from PIL import ExifTags, Image
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
+from lfda_stream.results.own_files import FIGURE_MARK
 
 
 def completeness_figure(completeness: xr.Dataset) -> Figure:
@@ -45,7 +48,18 @@ def check_figure_target(path: Path) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Write a figure atomically, in the format that the extension of `path` names."""
+    """Write a figure atomically, in the format that the extension of `path` names, and marked as lfda-stream's."""
     with atomic.replacing(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a file's name may be in any script
-        figure.savefig(scratch)
+        figure.savefig(scratch, **_marking(path.suffix.lower()))
+
+
+def _marking(suffix: str) -> dict[str, Any]:
+    """Return the arguments of `Figure.savefig` that put `FIGURE_MARK` into a file's metadata, if its format has any."""
+    if suffix in (".png", ".pdf", ".svg", ".svgz", ".ps", ".eps"):
+        return {"metadata": {"Creator": FIGURE_MARK}}
+    if suffix in (".jpg", ".jpeg", ".tif", ".tiff", ".webp"):
+        exif = Image.Exif()
+        exif[ExifTags.Base.Software] = FIGURE_MARK
+        return {"pil_kwargs": {"exif": exif}}
+    return {}

@@ -19,6 +19,8 @@ from lfda_stream.results.gather import Gathered, by_frame, by_shard
 from lfda_stream.results.status import read_status
 from lfda_stream.results.table_columns import Row, trail_row
 from lfda_stream.review import report_page
+from lfda_stream.review.frame_lookup import find_frame
+from lfda_stream.store.inspection import lost_frame_failure
 from lfda_stream.store.shard import StoredFrame, read_shard
 
 MAX_REPORT_ROWS = 100_000  # about 40 MB for the browser to read
@@ -157,6 +159,12 @@ def _tasks_by_shard(
         except InputError as error:
             failures |= {found.frame_id: Failure.from_error(found.info.path, error) for found in in_shard}
             continue
+        for frame_id in in_frames.keys() - frames.keys():  # the shard was rebuilt without it
+            try:
+                frames[frame_id] = find_frame(results.store, frame_id)
+            except InputError:
+                info = in_frames.pop(frame_id)[0].info
+                failures[frame_id] = lost_frame_failure(frame_id, info.path)
         yield [
             _DrawingTask(frames[frame_id], [(numbers[d.trail_id], d) for d in in_frame], results.params.events, folder)
             for frame_id, in_frame in in_frames.items()

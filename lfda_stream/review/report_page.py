@@ -24,6 +24,7 @@ from lfda_stream.search.trail import Curve, Trail
 
 PICTURES = "pictures"  # the report's subfolder for them
 _OUR_PICTURES = re.compile(r"(frame|strip)-\d+\.jpg|trail-\d+\.js")
+_GENERATOR = b'<meta name="generator" content="lfda-stream">'  # in every release's index.html
 MAX_FAILURES = 100  # listed for each cause
 POINT_SNR = 5  # a faint trail's light curve is binned until each point has about this S/N
 MAX_POINTS = 600  # in a light curve
@@ -71,7 +72,7 @@ def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]]
     (folder / "trails.js").write_text(f"const REPORT = {_json(data)};\n")
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True)
     page = templates.get_template("index.html").render(summary=summary, notes=notes, max_failures=MAX_FAILURES)
-    (folder / "index.html").write_text(page, encoding="utf-8", errors="backslashreplace")
+    atomic.write_bytes(folder / "index.html", page.encode(errors="backslashreplace"))
     return folder / "index.html"
 
 
@@ -100,7 +101,8 @@ def write_pictures(folder: Path, image: Image, mask: Mask, trails: Sequence[tupl
 def _is_report(folder: Path, assets: Mapping[str, bytes]) -> bool:
     """Return whether a folder is empty, holds a report, or holds only what an interrupted report began to write."""
     if all((folder / name).exists() for name in ("report.css", "marks.js")):
-        return True
+        page = folder / "index.html"
+        return not page.is_file() or _GENERATOR in page.read_bytes()
     shown = (path for path in folder.iterdir() if not path.name.startswith("."))
     return all(
         path.name in assets and path.is_file() and assets[path.name].startswith(path.read_bytes()) for path in shown

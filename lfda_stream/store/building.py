@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,17 +11,17 @@ from typing import TypeVar
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import Failure, InputError
-from lfda_stream.core.frame import Frame
+from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import MaskParams
 from lfda_stream.core.text import unreadable
 from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import counted, run_groups, run_tasks
 from lfda_stream.readers.downloads import Copy, Downloads, Order
 from lfda_stream.readers.frames import WHOLE, Part, holds_images, sky_images
-from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.originals import fingerprint
+from lfda_stream.store.repeats import NO_SHARD, KnownFrames
+from lfda_stream.store.result_sets import searched_frames
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import readable_ids
 from lfda_stream.store.shard_writer import ShardWriter, StagedFrame, stage_frame
 
 R = TypeVar("R")
@@ -56,6 +55,15 @@ class StagedFile:
     failure: Failure | None = None  # why the file was not read to its end
     has_images: bool = True  # False for a FITS file that has only tables
     skipped: list[str] = field(default_factory=list)  # the reason for each image that was skipped
+    repeated: list[tuple[str, int]] = field(default_factory=list)  # the id and shard of each frame that it repeats
+
+    def without_repeats(self, known: KnownFrames) -> "StagedFile":
+        """Return this file without the frames that are `known`, and add its other frames to those."""
+        matches = [known.find(frame.info) for frame in self.frames]
+        new = [frame for frame, match in zip(self.frames, matches, strict=True) if not match]
+        for frame in new:  # only now, since the images of one file never repeat each other
+            known.add(frame.frame_id, frame.info)
+        return dataclasses.replace(self, frames=new, repeated=[*self.repeated, *filter(None, matches)])
 
 
 def build_shards(
@@ -109,12 +117,12 @@ def _join_parts(tasks: Sequence[FileTask], results: Iterable[StagedFile | Failur
             yield file
 
 
-def dry_run_files(plan: ShardPlan, jobs: int) -> list[tuple[set[str], Failure | None]]:
-    """Read a plan's files without storing them, and return the frame ids and the failure of each."""
-    with Downloads(tempfile.TemporaryDirectory, jobs) as downloads:
+def dry_run_files(plan: ShardPlan, jobs: int) -> list[tuple[list[FrameInfo], Failure | None]]:
+    """Read a plan's files without storing them, and return the frames' metadata and the failure of each."""
+    with Downloads(atomic.temporary_folder, jobs) as downloads:
         tasks = file_tasks(plan, Path(), downloads)
         results = list(with_downloads_released(downloads, tasks, run_tasks(_dry_run_file, tasks, jobs)))
-    return [(set(), result) if isinstance(result, Failure) else result for result in results]
+    return [([], result) if isinstance(result, Failure) else result for result in results]
 
 
 def file_tasks(plan: ShardPlan, inbox: Path, downloads: Downloads) -> list[FileTask]:
@@ -132,9 +140,9 @@ def with_downloads_released(downloads: Downloads, tasks: Sequence[FileTask], res
 def _fingerprint(copy: Copy) -> list[int]:
     """Return the fingerprint of a local or downloaded file, or raise an `InputError` if it cannot be read."""
     try:
-        if copy.file and copy.file.stat() and not copy.file.is_file():
+        if (file := copy.content or copy.file) and file.stat() and not file.is_file():
             raise OSError("not a regular file")
-        return fingerprint(copy.file, copy.version) if copy.file else []
+        return fingerprint(file, copy.version) if file else []
     except OSError as error:
         raise unreadable(copy.place, error) from error
 
@@ -154,52 +162,71 @@ def stage_file(task: FileTask, on_frame: Callable[[Frame, str], None] | None = N
             if on_frame:
                 on_frame(frame, result.frames[-1].frame_id)
             del frame  # before the next one is read
-        result.has_images = bool(result.frames) or copy.file is None or holds_images(copy.file)
+        result.has_images = bool(result.frames) or copy.file is None or holds_images(copy.content or copy.file)
     except InputError as error:
         result.failure = Failure.from_error(task.path, error)
     return result
 
 
-def _dry_run_file(task: FileTask) -> tuple[set[str], Failure | None]:
-    """Return the ids of a file's frames, and the failure that cut them short, if any."""
-    copy, frame_ids = task.order.arrived(), set()
+def _dry_run_file(task: FileTask) -> tuple[list[FrameInfo], Failure | None]:
+    """Return the metadata of a file's frames, and the failure that cut them short, if any."""
+    copy, infos = task.order.arrived(), []
     _fingerprint(copy)
     try:
         for frame in copy.frames(task.mask):
-            frame_ids.add(frame_id(frame.info, frame.image))
+            infos.append(frame.info)
             del frame
     except InputError as error:
-        return frame_ids, Failure.from_error(task.path, error)
-    return frame_ids, None
+        return infos, Failure.from_error(task.path, error)
+    return infos, None
 
 
 def fill_shard(writer: ShardWriter, files: Iterable[StagedFile]) -> ShardSummary:
-    """Give a writer what each file of its plan gave, and finish its shard."""
-    summary, known = ShardSummary(), readable_ids(writer.store, writer.plan.same_name_shards)
+    """Give a writer what each file of its plan gave, and finish its shard.
+
+    A shard that has results, and is built again after a loss, takes only the frames that those results are about. If
+    some are not to be had, it keeps its old stamp, so that their results stay valid.
+    """
+    store, summary = writer.store, ShardSummary()
+    known = KnownFrames(store, writer.shard, writer.plan.same_name_shards, side_by_side=True)
+    old_stamp, old_ids = searched_frames(store, writer.shard)
     for file in files:
-        summary.files.append(file.fingerprint)
-        if file.failure:
-            summary.failures.append(file.failure)
-        elif not file.has_images:
-            summary.without_image += 1
-        elif not file.frames:
-            summary.without_sky += 1
-        for reason in dict.fromkeys(file.skipped):
-            summary.warnings.setdefault(reason, []).append(file_name(file.path))
-        _add_frames(writer, file.frames, known, summary)
+        new = (_only_frames(old_ids, file, known) if old_ids else file).without_repeats(known)
+        _count_file(new, summary)
+        for frame in new.frames:
+            writer.add(frame)
+    summary.stamp = old_stamp if old_ids.difference(writer.ids) else ""
     writer.finish(summary)
     return summary
 
 
-def _add_frames(writer: ShardWriter, frames: list[StagedFrame], known: set[str], summary: ShardSummary) -> None:
-    """Give the writer those of one file's frames that are not `known`, and count them all in the summary."""
-    new = [frame for frame in frames if frame.frame_id not in known]
-    if repeated := [frame.frame_id for frame in frames if frame.frame_id in known]:
-        summary.repeats += len(repeated)
-        summary.repeated[frames[0].info.path] = repeated
-    for frame in new:
-        known.add(frame.frame_id)
-        writer.add(frame)
+def _only_frames(frame_ids: set[str], file: StagedFile, known: KnownFrames) -> StagedFile:
+    """Return a file without its frames that are neither among these nor known. If it had any, it counts as failed."""
+    frames = [frame for frame in file.frames if frame.frame_id in frame_ids or known.find(frame.info)]
+    if len(frames) == len(file.frames):
+        return file
+    message = f"{file.path} has changed since it was first stored. Ingest it again to add its new frames."
+    return dataclasses.replace(file, frames=frames, failure=Failure(file.path, "changed file", message))
+
+
+def _count_file(file: StagedFile, summary: ShardSummary) -> None:
+    """Add a file, from which the repeated frames have been taken, to its shard's summary."""
+    summary.files.append(file.fingerprint)
+    summary.failures = [failure for failure in summary.failures if failure.path != file.path]  # its last use counts
+    if file.failure:
+        summary.failures.append(file.failure)
+    elif not file.has_images:
+        summary.without_image += 1
+    elif not (file.frames or file.repeated):
+        summary.without_sky += 1
+    for identity, shard in file.repeated:
+        summary.repeats += 1
+        summary.repeated.setdefault(file.path, []).append(identity)
+        if shard not in (NO_SHARD, *summary.repeated_shards):
+            summary.repeated_shards.append(shard)
+    for frame in file.frames:
+        summary.digests += filter(None, [frame.info.pixel_digest])  # the open shard of format 2 has none
         summary.masks[frame.info.mask_kind] = summary.masks.get(frame.info.mask_kind, 0) + 1
-    for warning in dict.fromkeys(line for frame in new for line in frame.info.warnings.splitlines()):
-        summary.warnings.setdefault(warning, []).append(new[0].info.source)
+    warnings = [*file.skipped, *(line for frame in file.frames for line in frame.info.warnings.splitlines())]
+    for warning in dict.fromkeys(warnings):
+        summary.warnings.setdefault(warning, []).append(file_name(file.path))

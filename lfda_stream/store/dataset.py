@@ -15,6 +15,7 @@ from xarray.core import indexing
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.urls import file_name
 from lfda_stream.instruments.sdss import Choice, Selection
+from lfda_stream.store.repeats import FirstCopies
 from lfda_stream.store.root import FORMAT, Store, StrPath
 from lfda_stream.store.shard import ATTRIBUTES, PIXEL_DIMS, StoredFrame, labels, read_shard
 
@@ -57,10 +58,11 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     """
     opened, selection = Store.open(store), Selection.parse(run=run)
     unique: dict[str, StoredFrame] = {}
+    first = FirstCopies()
     for shard in opened.shards():
         if run is None or any(selection.takes(file_name(path)) for path in opened.plan(shard).paths):
             for frame in read_shard(opened, shard):
-                if selection.takes(frame.info.source):
+                if selection.takes(frame.info.source) and first.passes(frame.frame_id, shard, frame.info):
                     unique.setdefault(frame.frame_id, frame)
     if not unique:
         which = "frames yet" if run is None else f"frames of run {run}"

@@ -34,8 +34,10 @@ def drop_pixels(store: Store, shard: int, frames: Sequence[StoredFrame]) -> Coun
 
 def unavailable_originals(store: Store, shard: int, frames: Sequence[StoredFrame]) -> list[tuple[StoredFrame, str]]:
     """Return those of a shard's frames that no FITS file can give again, each with the problem with its file."""
-    summary = store.summary(shard)
-    fingerprints = {path: record.fingerprint for path, record in file_records(store.plan(shard), summary).items()}
+    plan = store.plan(shard)
+    records, uses = file_records(plan, store.summary(shard)), Counter(plan.paths)
+    # The fingerprint of a name that was used again vouches only for the last of its frames.
+    fingerprints = {path: record.fingerprint for path, record in records.items() if uses[path] == 1}
     paths = list({frame.info.path for frame in frames})
     answers = fetch.together(lambda path: originals.is_unchanged(path, fingerprints.get(path, [])), paths)
     unchanged = set(itertools.compress(paths, answers))

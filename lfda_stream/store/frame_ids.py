@@ -3,24 +3,19 @@
 import hashlib
 import json
 import re
-import zlib
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from lfda_stream.core.errors import printable
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.readers.fits_stream import plain_name
 
 
-def frame_id(info: FrameInfo, image: NDArray[Any]) -> str:
+def frame_id(info: FrameInfo) -> str:
     """Return a frame's id: the stem of its file's name, and a hash of that name, the header and the pixels.
 
     The id depends neither on the file's folder nor on whether the file is compressed.
     """
-    name = printable(plain_name(info.source))
-    content = json.dumps([name, info.hdu, info.plane, info.header, zlib.crc32(np.ravel(image).data)])
+    name, pixels_crc = printable(plain_name(info.source)), int(info.pixel_digest[-8:], 16)
+    content = json.dumps([name, info.hdu, info.plane, info.header, pixels_crc])
     return f"{id_stem(name)}_{hashlib.blake2b(content.encode(), digest_size=6).hexdigest()}"
 
 

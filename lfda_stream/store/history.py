@@ -6,9 +6,9 @@ millions of files need not fit in memory, and `watch` holds them in a `FileHisto
 """
 
 import contextlib
+import os
 from collections import defaultdict
 from collections.abc import Iterable
-from pathlib import Path
 from typing import NamedTuple, Self
 
 from lfda_stream.core.errors import Failure
@@ -16,6 +16,17 @@ from lfda_stream.core.urls import is_url
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.originals import is_unchanged, shared_name
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
+
+Version = tuple[int, int]  # a file's size in bytes and its mtime in ns
+
+
+def version_of(path: str) -> Version | None:
+    """Return a file's size and mtime, or None if it cannot be reached."""
+    try:
+        status = os.stat(path)  # noqa: PTH116 (a Path would take longer than the call)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 class FileRecord(NamedTuple):
@@ -30,13 +41,9 @@ class FileRecord(NamedTuple):
         A file that is gone has not changed, since it may be deleted once it is stored. Nor has a URL, since asking
         would take a request for each file of an archive.
         """
-        if is_url(path):
+        if is_url(path) or (version := version_of(path)) is None:
             return False
-        try:
-            status = Path(path).stat()
-        except OSError:
-            return False
-        return [status.st_size, status.st_mtime_ns] != self.fingerprint[:2] and not is_unchanged(path, self.fingerprint)
+        return list(version) != self.fingerprint[:2] and not is_unchanged(path, self.fingerprint)
 
 
 def file_records(plan: ShardPlan, summary: ShardSummary | None) -> dict[str, FileRecord]:
@@ -49,7 +56,7 @@ def file_records(plan: ShardPlan, summary: ShardSummary | None) -> dict[str, Fil
 class FileHistory:
     """The latest record of some files, and the shards that have a file of each name.
 
-    A frame's id includes its file's name, so only files of one name (`shared_name`) can hold the same frame.
+    Files of one name (`shared_name`) are likely to be copies, so their shards are compared however far apart they are.
     """
 
     def __init__(self) -> None:
@@ -80,7 +87,7 @@ class FileHistory:
         """Return the shards that have a file with the name of one of these, and so may hold their frames."""
         return sorted({shard for path in paths for shard in self._shards.get(shared_name(path), ())})
 
-    def stored_versions(self) -> dict[str, tuple[int, int]]:
+    def stored_versions(self) -> dict[str, Version]:
         """Return the size and the mtime in ns that each file had when it was stored without a failure."""
         return {
             path: (record.fingerprint[0], record.fingerprint[1])

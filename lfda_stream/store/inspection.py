@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from lfda_stream.core.errors import Failure
+from lfda_stream.core.urls import file_name
 from lfda_stream.store import chunks, documents
 from lfda_stream.store.backup import PLAN_COPY, read_backup
-from lfda_stream.store.documents import METADATA, Damaged
+from lfda_stream.store.documents import DAMAGED, METADATA, Damaged
 from lfda_stream.store.dropped_pixels import unavailable_originals
-from lfda_stream.store.result_sets import Results, is_intact, result_names, settings_of, step_files
+from lfda_stream.store.frame_ids import id_stem
+from lfda_stream.store.result_sets import Results, is_intact, result_names, searched_frames, settings_of, step_files
 from lfda_stream.store.root import PARTS, Store
-from lfda_stream.store.shard import LABELS, FrameGroup, StoredFrame, read_shard
+from lfda_stream.store.shard import LABELS, FrameGroup, StoredFrame, read_shard, readable_ids
 
 PACKS = ("mask", "objects")  # the arrays that keep all frames of a group in one file
 
@@ -31,6 +34,7 @@ class Inspection:
     frames: int = 0  # how many were checked
     damage: dict[Path, Damage] = field(default_factory=dict)  # by file
     lost_originals: dict[str, str] = field(default_factory=dict)  # by id: why a dropped frame's FITS file is of no use
+    lost_frames: dict[str, str] = field(default_factory=dict)  # by id: the file of each that has results and no pixels
 
     @contextlib.contextmanager
     def noting_damage(self, frame: StoredFrame | None = None) -> Iterator[None]:
@@ -73,6 +77,7 @@ def inspect_shard(store: Store, shard: int) -> Inspection:
     frames = []
     with inspection.noting_damage():
         frames = read_shard(store, shard)
+        inspection.lost_frames = _lost_frames(store, shard, {frame.frame_id for frame in frames})
     inspection.frames = len(frames)
     for group in {frame.group for frame in frames}:
         _inspect_arrays(group, inspection)
@@ -83,6 +88,25 @@ def inspect_shard(store: Store, shard: int) -> Inspection:
     with inspection.noting_damage():
         _compare_with_backup(store, shard, inspection)
     return inspection
+
+
+def lost_frame_failure(frame_id: str, path: str) -> Failure:
+    """Return the failure for a frame that has results and no pixels. `path` is its file, or "" if that is not known."""
+    remedy = f"Put {path or 'its file'} back as it was and run `lfda-stream verify --repair`, or ingest a copy of it."
+    message = f"{frame_id} was lost with its shard, and has not been restored. Its results are kept. {remedy}"
+    return Failure(path or frame_id, DAMAGED, message)
+
+
+def _lost_frames(store: Store, shard: int, present: set[str]) -> dict[str, str]:
+    """Return the frames that were searched in a shard and are now in no shard, each with its file's path or ""."""
+    if not (lost := searched_frames(store, shard)[1] - present):
+        return {}
+    for other in store.shards():
+        lost -= readable_ids(store, [other])
+    files = {}
+    with contextlib.suppress(Damaged):
+        files = {id_stem(file_name(path)): path for path in store.plan(shard).paths}
+    return {frame_id: files.get(frame_id.rpartition("_")[0], "") for frame_id in sorted(lost)}
 
 
 def _inspect_frame(frame: StoredFrame, inspection: Inspection) -> bool:

@@ -4,20 +4,21 @@ import functools
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final
 
 from numpy.typing import NDArray
 
 from lfda_stream.core.errors import InputError
-from lfda_stream.core.frame import FrameInfo
+from lfda_stream.core.frame import FrameInfo, pixel_digest
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.readers.fits_stream import plain_name
 from lfda_stream.readers.remote import fetch
 from lfda_stream.readers.remote.servers import REFUSED, UNREACHABLE
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.frame_ids import frame_id
-from lfda_stream.store.root import Store
+from lfda_stream.store.root import ShardSummary, Store
 
 PIXELS_GONE: Final = "pixels gone"  # the `cause` of a failure to read a frame from its FITS file
 
@@ -62,12 +63,12 @@ def read_pixels(store: Store, shard: int, info: FrameInfo, wanted_id: str) -> tu
     from lfda_stream.readers.frames import read_image
 
     faults = []
-    for path in _known_copies(store, shard, info.path):
+    for path in _known_copies(store, shard, info.path, wanted_id):
         try:
             with fetch.on_disk(path) as file:
                 for as_version_1 in (False, True):
                     image = read_image(file, info.hdu, info.plane, as_version_1=as_version_1)
-                    if frame_id(info, image) == wanted_id:
+                    if frame_id(replace(info, pixel_digest=pixel_digest(image))) == wanted_id:
                         return path, image
             faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
         except InputError as error:
@@ -76,25 +77,29 @@ def read_pixels(store: Store, shard: int, info: FrameInfo, wanted_id: str) -> tu
     raise InputError(faults[0], PIXELS_GONE)
 
 
-def _known_copies(store: Store, shard: int, path: str) -> Iterator[str]:
-    """Yield `path`, and then each file of its name that was ingested with it or after it, the latest first."""
+def _known_copies(store: Store, shard: int, path: str, wanted_id: str) -> Iterator[str]:
+    """Yield `path`, and then each file that repeated its frame, with it or after it, the latest first."""
     yield path
-    copies = _files_by_name(store, shard, len(store.shards()), (store.path / "plan").stat().st_mtime_ns)
-    yield from (copy for copy in reversed(copies.get(shared_name(path), [])) if copy != path)
+    copies = _later_files(store, shard, len(store.shards()), (store.path / "shards").stat().st_mtime_ns)
+    others = [*copies.get(shared_name(path), []), *copies.get(wanted_id, [])]
+    yield from (copy for copy in dict.fromkeys(reversed(others)) if copy != path)
 
 
 @functools.lru_cache(maxsize=2)
-def _files_by_name(store: Store, shard: int, shards: int, version: int) -> dict[str, list[str]]:
-    """Return the files of `shard`, and of the later shards that share a name with it, by their names.
+def _later_files(store: Store, shard: int, shards: int, version: int) -> dict[str, list[str]]:
+    """Return the files that may repeat the frames of `shard`, by their names and by the ids of the frames.
 
-    `shards` is the number of shards. `version` serves only to renew the cache when the plan changes.
+    `shards` is the number of shards. `version` serves only to renew the cache when a shard is added.
     """
     files = defaultdict(list)
     for other in range(shard, shards):
         try:
-            plan = store.plan(other)
+            plan, summary = store.plan(other), store.summary(other) or ShardSummary()
         except Damaged:
             continue  # `status` and `verify` name it
         for path in plan.paths if other == shard or shard in plan.same_name_shards else ():
             files[shared_name(path)].append(path)
+        for path, frame_ids in summary.repeated.items() if other == shard or shard in summary.repeated_shards else ():
+            for identity in frame_ids:
+                files[identity].append(path)
     return files

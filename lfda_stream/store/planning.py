@@ -9,17 +9,19 @@ from statistics import fmean
 from typing import Final
 
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.instruments.sdss import parse_name
 from lfda_stream.readers.fits_stream import plain_name
 from lfda_stream.readers.remote import fetch
 from lfda_stream.store.history import FileHistory, FileRecord, file_records
 from lfda_stream.store.originals import shared_name
+from lfda_stream.store.repeats import KnownFrames
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import read_shard, stored_ids
 
-# Reads files without storing them. It gives each one's frame ids and failure, or None for a file that it did not read.
-DryRun = Callable[[Sequence[str]], Sequence[tuple[set[str], Failure | None] | None]]
+# Reads files without storing them. It gives each one's frames and failure, or None for a file that it did not read.
+DryRun = Callable[[Sequence[str]], Sequence[tuple[list[FrameInfo], Failure | None] | None]]
 
 
 @dataclass
@@ -75,7 +77,7 @@ def _find_backlog(store: Store, shards: range, paths: set[str], template: ShardP
         records, lost_copies = file_records(plan, summary), _copies_of_lost_frames(store, shard, plan, summary)
         for path in given:
             if records[path].failure or records[path].has_changed(path):
-                to_recheck[path] = records[path], [*plan.same_name_shards, shard]
+                to_recheck[path] = records[path], _holding_shards(shard, plan, summary)
             elif path in lost_copies:
                 backlog.to_plan.add(path)
             else:
@@ -84,13 +86,18 @@ def _find_backlog(store: Store, shards: range, paths: set[str], template: ShardP
     return backlog
 
 
+def _holding_shards(shard: int, plan: ShardPlan, summary: ShardSummary) -> list[int]:
+    """Return the shards that may hold the frames of a shard's files."""
+    return sorted({*plan.same_name_shards, *summary.repeated_shards, shard})
+
+
 def _copies_of_lost_frames(store: Store, shard: int, plan: ShardPlan, summary: ShardSummary) -> set[str]:
     """Return the files that a shard skipped as copies of stored frames, if those frames have been lost since."""
     if not summary.repeats:
         return set()
     if not summary.repeated:  # format 1 does not say which they were
         return set(plan.paths)
-    held = stored_ids(store, [*plan.same_name_shards, shard])
+    held = stored_ids(store, _holding_shards(shard, plan, summary))
     return {path for path, frame_ids in summary.repeated.items() if not held.issuperset(frame_ids)}
 
 
@@ -98,8 +105,9 @@ def _recheck(store: Store, files: dict[str, tuple[FileRecord, list[int]]], dry_r
     """Read failed and changed files again, and add each either to the files to plan or to the failures.
 
     `files` has each one's record, and the shards that may hold its frames. A file is planned if it can be read now, or
-    has only gained frames, as one that was caught half-written does.
+    still has all its stored frames, as one does that was caught half-written or whose header was edited.
     """
+    known = KnownFrames(store, 0)
 
     @functools.lru_cache(maxsize=8)
     def files_of_frames(shard: int) -> dict[str, str]:
@@ -109,12 +117,14 @@ def _recheck(store: Store, files: dict[str, tuple[FileRecord, list[int]]], dry_r
         if result is None:
             failure = None if record.failure else _changed_file(path)
         else:
-            frame_ids, failure = result
+            infos, failure = result
+            known.include(shards)
+            matches = [{match.frame_id for match in known.matches(info)} for info in infos]
             held = {frame_id: file for shard in shards for frame_id, file in files_of_frames(shard).items()}
             stored_from_it = {frame_id for frame_id, file in held.items() if file == path}
-            if not record.failure and not stored_from_it <= frame_ids:
+            if not record.failure and not stored_from_it <= set().union(*matches):
                 failure = _changed_file(path)
-            elif not frame_ids <= held.keys():
+            elif not all(matches):
                 failure = None  # even if it fails, it gives new frames first
         if failure:
             backlog.failures.append(failure)

@@ -6,12 +6,11 @@ Nothing that can still be read is deleted.
 import contextlib
 import dataclasses
 import secrets
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from lfda_stream.core import atomic
-from lfda_stream.core.errors import InputError
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import Params
 from lfda_stream.readers.downloads import Downloads
@@ -19,10 +18,10 @@ from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import chunks, documents, originals
 from lfda_stream.store.backup import BACKUP, PLAN_COPY, read_backup, write_backup
 from lfda_stream.store.building import build_shards
-from lfda_stream.store.documents import METADATA, Damaged
+from lfda_stream.store.documents import DAMAGED, METADATA, Damaged
 from lfda_stream.store.inspection import PACKS, Inspection, inspect_shard
 from lfda_stream.store.planning import reading_order
-from lfda_stream.store.result_sets import digest, settings_of, step_files
+from lfda_stream.store.result_sets import digest, searched_frames, settings_of, step_files
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
 from lfda_stream.store.shard import StoredFrame, ids_in_folder, read_shard
 
@@ -52,8 +51,8 @@ def _copied_settings(folder: Path) -> dict[str, object] | None:
     return next((settings for key, settings in copies if settings and digest(settings) == key), None)
 
 
-def repair_shard(store: Store, shard: int, inspection: Inspection, jobs: int) -> Iterator[str]:
-    """Repair the damage that `inspect_shard` found, and yield any notes for the user.
+def repair_shard(store: Store, shard: int, inspection: Inspection, jobs: int) -> Iterator[str | Failure]:
+    """Repair the damage that `inspect_shard` found, and yield any notes for the user and any losses.
 
     The backup is tried first, then single frames are read from their FITS files, and last the shard is ingested again.
     """
@@ -64,8 +63,9 @@ def repair_shard(store: Store, shard: int, inspection: Inspection, jobs: int) ->
     for path, damage in inspection.damage.items():
         if damage.frames:
             _rebuild_from_files(path, damage.frames)
-    if any(not damage.frames for damage in _inspect_without_backup(store, shard).damage.values()):
-        _ingest_again(store, shard, jobs)
+    left = _inspect_without_backup(store, shard)
+    if left.lost_frames or any(not damage.frames for damage in left.damage.values()):
+        yield from _ingest_again(store, shard, jobs)
 
 
 def ensure_backup(store: Store, shard: int) -> None:
@@ -137,8 +137,6 @@ def _remake_plan(store: Store, shard: int) -> Iterator[str]:
         store.write_attributes(store.shard_path(shard), summary.encode() | {"files": [[] for _ in paths]})
     store.replace_plan(shard, plan)
     if summary is None:
-        for step in store.path.glob(f"results/*/{shard:05d}.*.zip"):
-            step.replace(step.with_name(f"{step.name}.damaged"))
         yield f"The list of shard {shard}'s files is lost. Ingest the same inputs again, which adds what is missing."
 
 
@@ -192,28 +190,42 @@ def _read_again(frame: StoredFrame) -> Frame | None:
     store, info = frame.group.store, frame.info
     path, _ = originals.read_pixels(store, frame.shard, info, frame.frame_id)
     options = dataclasses.replace(store.plan(frame.shard).options, hdu=str(info.hdu))
-    with Downloads(tempfile.TemporaryDirectory, 1) as downloads:
+    with Downloads(atomic.temporary_folder, 1) as downloads:
         frames = downloads.order(path, options).arrived().frames(frame.group.mask_params)
         return next((reread for reread in frames if reread.info.plane == info.plane), None)
 
 
-def _ingest_again(store: Store, shard: int, jobs: int) -> None:
-    """Build the whole shard from its files, and let it take the old one's place only if it lacks nothing of that."""
+def _ingest_again(store: Store, shard: int, jobs: int) -> list[Failure]:
+    """Build the whole shard from its files, and let it take the old one's place only if it lacks nothing of that.
+
+    Return the losses that no later inspection could find: those of a lost shard that was never searched.
+    """
+    losses = []
     with contextlib.suppress(Damaged), contextlib.closing(build_shards(store, [shard], jobs, lambda: None)) as built:
+        old_stamp, has_results = store.plan(shard).stamp, bool(searched_frames(store, shard)[1])
         for writer, summary in built:
-            if _loses_nothing(store, shard, set(writer.ids), summary):
+            if store.is_ingested(shard):
+                is_better = _loses_nothing(store, shard, set(writer.ids), summary)
+            else:
+                is_better = has_results or summary.frames > 0 or not summary.failures
+                if not has_results and summary.stamp != old_stamp:
+                    losses = summary.failures or ([_changed_shard(store, shard)] if old_stamp else [])
+            if is_better:
                 atomic.discard(store.shard_path(shard), store.path)
                 writer.publish()
+    return losses
+
+
+def _changed_shard(store: Store, shard: int) -> Failure:
+    message = f"Shard {shard} was ingested again, but is not as it was: one of its files or catalogues has changed."
+    return Failure(store.shard_label(shard), DAMAGED, message)
 
 
 def _loses_nothing(store: Store, shard: int, frame_ids: set[str], new: ShardSummary) -> bool:
-    """Return whether a rebuilt shard, with these frames and this summary, has all that the old one had."""
-    if not store.is_ingested(shard):
-        return new.frames > 0 or not new.failures
+    """Return whether a rebuilt shard, with these frames and this summary, has all that the damaged one still has."""
     with contextlib.suppress(Damaged):
-        if (old := store.summary(shard)) and old.stamp == new.stamp:
-            return True
-    try:
         return frame_ids.issuperset(ids_in_folder(store.shard_path(shard)))
-    except Damaged:
-        return False
+    with contextlib.suppress(Damaged):
+        old = store.summary(shard)
+        return old is not None and (old.stamp, old.frames) == (new.stamp, new.frames)
+    return False

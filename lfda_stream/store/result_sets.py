@@ -11,6 +11,7 @@ A step is one zip file of JSON documents, so that a reader decompresses only the
 of its inputs, and counts as not done once those change.
 """
 
+import contextlib
 import functools
 import hashlib
 import json
@@ -18,7 +19,7 @@ import math
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Final
@@ -36,10 +37,11 @@ from lfda_stream.events.detection import Detection, Identity
 from lfda_stream.search.trail import Curve, Trail
 from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
-from lfda_stream.store.root import Store
+from lfda_stream.store.root import ShardSummary, Store
 
 STEPS: Final = ("search", "leads", "follow", "names")
 _NAME: Final = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
+_NAMES_FILE: Final = re.compile(r"(\d+)\.names\.zip(\.damaged)?", re.ASCII)
 _PARTS: Final = ("summary", "frames", "trails", "curves", "rejected")
 
 
@@ -95,6 +97,7 @@ class SavedStep:
     """A finished step of one shard. It holds the totals, and reads outcomes and detections from its file on demand."""
 
     path: Path
+    settings_key: str  # the `Results.key` of the settings that it was made with
     inputs_digest: str  # the shard's stamp; for ``leads`` and ``follow``, a digest of that and of the leads
     counts: dict[str, int]  # the number of frames with each outcome
     trails: int  # the number of accepted candidates
@@ -219,23 +222,26 @@ class Results:
         A step is also still to do if it is unreadable, or was made with other settings or, if that is given, another
         `inputs_digest`.
         """
-        return self.step_at(self.step_path(shard, name), inputs_digest)
+        step = read_step(self.step_path(shard, name))
+        is_current = step and step.settings_key == self.key and inputs_digest in (None, step.inputs_digest)
+        return step if is_current else None
 
-    def step_at(self, path: Path, inputs_digest: str | None = None) -> SavedStep | None:
-        """Return the step in the file at `path`, or None, by the rules of `step`."""
-        summary = read_part(path, "summary")
-        if summary is None or summary["settings"] != self.key or inputs_digest not in (None, summary["basis"]):
-            return None
-        failures = [Failure(**schema.FAILURE.decode(failure)) for failure in summary["failures"]]
-        since_format_2 = summary.get("revision", 1), summary.get("crowded"), summary.get("cameras", {})
-        return SavedStep(path, summary["basis"], summary["counts"], summary["trails"], failures, *since_format_2)
+    def search_of(self, shard: int, summary: ShardSummary | None) -> SavedStep | None:
+        """Return the search of an ingested shard, or None if some frame of the shard has not been through it."""
+        step = summary and self.step(shard, "search", summary.stamp)
+        return step if step and summary and sum(step.counts.values()) >= summary.frames else None
+
+    def shards_with_lost_names(self) -> list[int]:
+        """Return the shards whose file of satellites' names is unreadable, or has been set aside by a repair."""
+        shards = {int(match[1]) for path in self.path.glob("*.names.*") if (match := _NAMES_FILE.fullmatch(path.name))}
+        return sorted(shard for shard in shards if not is_intact(self.step_path(shard, "names")))
 
     def write_step(self, shard: int, name: str, inputs: str, found: Found, revision: int = SEARCH_REVISION) -> None:
         """Save a shard's step atomically. `inputs` is the digest of what the step started from."""
-        self.write_to(self.step_path(shard, name), inputs, found, revision)
+        write_parts(self.store, self.step_path(shard, name), self.step_parts(inputs, found, revision))
 
-    def write_to(self, path: Path, inputs: str, found: Found, revision: int = SEARCH_REVISION, **more: Any) -> None:
-        """Save a step in the file at `path`, with any `more` documents beside its own."""
+    def step_parts(self, inputs: str, found: Found, revision: int = SEARCH_REVISION) -> dict[str, Any]:
+        """Return the documents of a step, by their names."""
         trails = [detection for detection in found.detections if not detection.trail.rejected_by]
         kinds = [outcome.outcome for outcome in found.outcomes]
         summary: dict[str, Any] = {
@@ -246,7 +252,7 @@ class Results:
         }
         summary |= {"revision": revision, "crowded": sum(outcome.crowded for outcome in found.outcomes)}
         summary["cameras"] = Counter(outcome.camera for outcome in found.outcomes if outcome.camera)
-        parts = {
+        return {
             "settings": self.settings,  # a copy, from which a damaged original is restored
             "summary": summary | {"trails": len(trails), "counts": {k: kinds.count(k) for k in sorted(set(kinds))}},
             "frames": list(map(schema.OUTCOME.encode, found.outcomes)),
@@ -254,12 +260,6 @@ class Results:
             "curves": [_encode_curves(detection.trail) for detection in trails],
             "rejected": _encode_detections(detection for detection in found.detections if detection.trail.rejected_by),
         }
-        with (
-            atomic.replacing(path, self.store.path) as scratch,
-            zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive,
-        ):
-            for part, document in (parts | more).items():
-                archive.writestr(f"{part}.json", json.dumps(document, default=lambda numbers: numbers.tolist()))
 
     def step_path(self, shard: int, name: str) -> Path:
         """Return the file of a shard's step."""
@@ -268,6 +268,44 @@ class Results:
     def has_step(self, shard: int, name: str) -> bool:
         """Return whether a step was ever saved, even if it is out of date or unreadable."""
         return self.step_path(shard, name).exists()
+
+
+def read_step(path: Path) -> SavedStep | None:
+    """Return the step in the file at `path`, or None if that cannot be read."""
+    if (summary := read_part(path, "summary")) is None:
+        return None
+    failures = [Failure(**schema.FAILURE.decode(failure)) for failure in summary["failures"]]
+    totals = summary["counts"], summary["trails"], failures
+    since_format_2 = summary.get("revision", 1), summary.get("crowded"), summary.get("cameras", {})
+    return SavedStep(path, summary["settings"], summary["basis"], *totals, *since_format_2)
+
+
+def write_parts(store: Store, path: Path, parts: dict[str, Any]) -> None:
+    """Save some JSON documents, by their names, in one zip file of a store, atomically."""
+    with atomic.replacing(path, store.path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, document in parts.items():
+            archive.writestr(f"{name}.json", json.dumps(document, default=lambda numbers: numbers.tolist()))
+
+
+def searched_frames(store: Store, shard: int) -> tuple[str, set[str]]:
+    """Return the stamp that a shard had when it was last searched, and the ids of the frames that have results.
+
+    These outlive the shard itself, and so tell what it held. Both are empty if it was never searched.
+    """
+    paths = (store.path / "results" / name / f"{shard:05d}.search.zip" for name in result_names(store))
+    steps = sorted(filter(None, map(read_step, paths)), key=lambda step: step.path.stat().st_mtime_ns)
+    stamp, frame_ids = steps[-1].inputs_digest if steps else "", set()
+    for step in steps:
+        with contextlib.suppress(Damaged):
+            frame_ids |= {outcome.frame_id for outcome in step.outcomes() if step.inputs_digest == stamp}
+    return stamp, frame_ids
+
+
+def readable_sets(store: Store) -> Iterator[Results]:
+    """Yield each result set of a store whose settings are not damaged."""
+    for name in result_names(store):
+        with contextlib.suppress(InputError):
+            yield Results.open(store, name)
 
 
 def result_names(store: Store) -> list[str]:

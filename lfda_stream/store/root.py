@@ -18,7 +18,7 @@ from lfda_stream.readers.frames import ReadOptions
 from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 
-FORMAT: Final = 2
+FORMAT: Final = 3
 PARTS: Final = ("plan", "shards", "results")  # the Zarr groups at the top of a store
 WATCHED: Final = ".watch"  # where `watch` keeps the files that are not yet enough for a shard
 FORMAT_KEY: Final = "lfda_stream_format"
@@ -30,7 +30,7 @@ StrPath = str | os.PathLike[str]
 class ShardPlan:
     """The input files of one shard, and how to read and compress them."""
 
-    paths: list[str]  # absolute paths or URLs
+    paths: list[str]  # absolute paths or URLs; one occurs again if a camera used its name again during a `watch`
     options: ReadOptions  # which HDUs, catalogue and bad pixels
     mask: MaskParams  # how the stored masks are drawn
     codec: str  # one of `chunks.CODECS`
@@ -58,9 +58,7 @@ class ShardSummary:
     groups: dict[str, int] = field(default_factory=dict)  # the number of frames in each `FrameGroup`, by its name
     masks: dict[str, int] = field(default_factory=dict)  # the number of frames with each kind of mask
     mjd_range: list[float] = field(default_factory=list)  # first and last UTC MJD; empty if no frame has a time
-    files: list[list[int]] = field(
-        default_factory=list
-    )  # the fingerprint of each planned file; empty if it was not read
+    files: list[list[int]] = field(default_factory=list)  # each planned file's fingerprint; empty if it was not read
     failures: list[Failure] = field(default_factory=list)  # of the files that could not be read to their end
     warnings: dict[str, list[str]] = field(default_factory=dict)  # the files that each one concerns
     without_image: int = 0  # FITS files that hold no image
@@ -68,6 +66,8 @@ class ShardSummary:
     repeats: int = 0  # frames that the store held already
     repeated: dict[str, list[str]] = field(default_factory=dict)  # their ids, by file; format 1 did not note them
     has_backup: bool = False  # format 1 wrote none
+    digests: list[str] = field(default_factory=list)  # of each frame's pixels; formats 1 and 2 have none
+    repeated_shards: list[int] = field(default_factory=list)  # the earlier ones that hold the repeated frames
 
     @property
     def frames(self) -> int:
@@ -173,9 +173,10 @@ class Store:
         return version if isinstance(version, int) else 0
 
     def _format_is_corrupted(self) -> bool:
-        """Return whether the root's checksum fits the current format, so that its number is a flipped bit."""
+        """Return whether the root's checksum fits a known format, so that its number is a flipped bit."""
         attributes = self._unchecked_root()
-        return attributes.pop(documents.CHECKSUM, None) == documents.checksum(attributes | {FORMAT_KEY: FORMAT})
+        stored = attributes.pop(documents.CHECKSUM, None)
+        return any(stored == documents.checksum(attributes | {FORMAT_KEY: known + 1}) for known in range(FORMAT))
 
     def write_attributes(self, group: Path, attributes: dict[str, Any]) -> None:
         """Make the folder `group` a Zarr group with these attributes, atomically."""
@@ -274,8 +275,8 @@ class Store:
         return f"{which} not ingested. Run `lfda-stream ingest -o {quoted(self.path)}`"
 
     def open_files(self) -> int:
-        """Return the number of files that `watch` has read and searched, and not yet put into a shard."""
-        return sum(1 for _ in self.path.glob(f"{WATCHED}/*/*/*.zip"))
+        """Return the number of files that `watch` has taken, and not yet put into a shard."""
+        return sum(1 for pattern in ("open/*.zip", "inbox/*") for _ in self.path.glob(f"{WATCHED}/*/{pattern}"))
 
     def staging(self, shard: int) -> contextlib.AbstractContextManager[Path]:
         """Return a context manager that gives a private folder in which to build a shard."""

@@ -38,14 +38,15 @@ FAILURE: Final = Schema("path cause message")
 SHARD_PLAN: Final = Schema("paths options mask codec twins retries stamp", {"twins": "same_name_shards"})
 READ_OPTIONS: Final = Schema("catalog columns hdu ignore flags")
 SHARD_SUMMARY: Final = Schema(
-    "stamp groups masks mjd_range files failures warnings without_image without_sky repeats repeated has_spare",
+    "stamp groups masks mjd_range files failures warnings without_image without_sky repeats repeated has_spare "
+    "digests repeated_shards",
     {"has_spare": "has_backup"},
 )
 
 # A frame. Its header is long and seldom needed, so a shard keeps that in an array of its own.
 FRAME_INFO: Final = Schema(
     "source path hdu plane height width band run camcol field mjd_start mjd_end row_time_s wcs header pixel_scale "
-    "ra dec radius_deg zero_point nanomaggies aperture_m obstruction_m mask_kind warnings"
+    "ra dec radius_deg zero_point nanomaggies aperture_m obstruction_m mask_kind warnings pixel_digest"
 )
 STORED_FRAME: Final = Schema("frame_id dtype objects")
 
@@ -60,5 +61,7 @@ IDENTITY: Final = Schema(
 )
 
 # An entry of the shard that `watch` keeps open.
-STAGED_FILE: Final = Schema("path fingerprint frames failure has_images passed_over", {"passed_over": "skipped"})
+STAGED_FILE: Final = Schema(
+    "path fingerprint frames failure has_images passed_over repeated", {"passed_over": "skipped"}
+)
 STAGED_FRAME: Final = Schema("frame_id info dtype objects image_file mask_chunks object_chunks")

@@ -50,15 +50,14 @@ def stage_frame(frame: Frame, inbox: Path, codec: str) -> StagedFrame:
     chunks.write_image(image_file, ChunkGrid.of_pixels(shape, dtype, codec), frame.image, frame.calibration)
     mask_chunks = list(ChunkGrid.of_pixels(shape, np.uint8).encode(frame.mask))
     object_chunks = list(objects_grid(objects).encode(frame.objects))
-    identity = frame_id(frame.info, frame.image)
-    return StagedFrame(identity, frame.info, dtype.name, objects, image_file, mask_chunks, object_chunks)
+    return StagedFrame(frame_id(frame.info), frame.info, dtype.name, objects, image_file, mask_chunks, object_chunks)
 
 
 class ShardWriter:
     """A writer that collects staged frames in the private folder `stage`, which then becomes the shard."""
 
     def __init__(self, store: Store, shard: int, plan: ShardPlan, stage: Path) -> None:
-        self.store, self._shard, self.plan, self._stage = store, shard, plan, stage
+        self.store, self.shard, self.plan, self._stage = store, shard, plan, stage
         self._groups: dict[str, _GroupWriter] = {}
         self.ids: list[str] = []
         self._times: list[float] = []
@@ -77,11 +76,11 @@ class ShardWriter:
         self._times += [time for time in frame.info.window(0, frame.info.height - 1) if math.isfinite(time)]
 
     def finish(self, summary: ShardSummary) -> None:
-        """Write the labels, the metadata and the backup, and fill in the rest of `summary`."""
+        """Write the labels, the metadata and the backup, and fill in the rest of `summary`. A given stamp stays."""
         for group in self._groups.values():
             self.store.write_attributes(group.path, group.finish())
         content = json.dumps([self.ids, summary.masks, [group.objects for group in self._groups.values()]])
-        summary.stamp = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
+        summary.stamp = summary.stamp or hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
         summary.has_backup = True
@@ -94,8 +93,8 @@ class ShardWriter:
 
     def publish(self) -> None:
         """Rename the finished shard into its place. If another writer was first, its shard stays."""
-        if atomic.publish(self._stage, self.store.shard_path(self._shard)):
-            self.store.replace_plan(self._shard, self.plan)
+        if atomic.publish(self._stage, self.store.shard_path(self.shard)):
+            self.store.replace_plan(self.shard, self.plan)
 
 
 class _GroupWriter:

@@ -1,18 +1,18 @@
 """Watching a folder during a night, to ingest and search each file as it arrives.
 
-`arrivals` notices whole files, `night` reads and searches them, `live_table` keeps the table of trails current, and
-`reporter` tells the user.
+`arrivals` notices whole files, `intake` takes a safe copy of each, `night` reads and searches the copies, `live_table`
+keeps the table of trails current, and `reporter` tells the user.
 """
 
 import contextlib
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lfda_stream.core import atomic
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, user_path
@@ -22,18 +22,17 @@ from lfda_stream.ingest import plan_template, read_options
 from lfda_stream.instruments.sdss import Choice, Selection
 from lfda_stream.readers.downloads import prepare_to_read
 from lfda_stream.readers.inputs import is_image_name
+from lfda_stream.results.own_files import check_outputs
 from lfda_stream.results.table_files import check_target
 from lfda_stream.search.compiling import compile_once, warm_up
-from lfda_stream.store.open_shard import OpenShard
+from lfda_stream.store.open_shard import OpenShard, close_abandoned
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
 from lfda_stream.watch.arrivals import Arrivals
+from lfda_stream.watch.intake import POLL_S, Intake
 from lfda_stream.watch.live_table import LiveTable
 from lfda_stream.watch.night import Night, Settings
 from lfda_stream.watch.reporter import Reporter, WatchSummary
-
-_POLL_S = 0.05  # between looks at the folder; small beside the time to search a frame
-_MAX_BATCH_FILES = 100  # files of a backlog, before the folder is looked at again
 
 
 def watch_folder(
@@ -80,7 +79,7 @@ def watch_folder(
     stop : threading.Event, optional
         Ends the watch when it is set.
     overwrite : bool
-        Let the table replace a FITS file that lfda-stream did not write.
+        Let the table replace a file that lfda-stream did not write.
     shard_size : int
         The files that make a shard. Other commands see a frame once its shard is full, or the watch has ended.
     method, params, name, keep, jobs, progress : optional
@@ -102,32 +101,35 @@ def watch_folder(
     >>> summary.trails  # this watch ends at its first trail
     1
     """
-    watched, target = _checked_places(folder, store, table, overwrite)
+    watched, target = _checked_places(folder, store, table)
+    inputs = [user_path(path) for path in (folder, store, catalog, ignore) if path]
+    check_outputs([target] if target else [], inputs, overwrite=overwrite)
     template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
     wanted = partial(_is_wanted, watched, target, Selection.parse(run=run, camcol=camcol, band=band, field=field))
     check_keep(keep)
     results = Results(Store.create(store), name or method, method, params or Params()).claimed()
     settings = Settings(results=results, template=template, shard_size=shard_size, keep=keep, jobs=count_jobs(jobs))
     reporter = Reporter(on_trail, on_message)
-    with OpenShard.of(results, watched) as shard, atomic.staging(results.store.path, "inbox") as inbox:
-        _catch_up(settings, reporter, progress)
-        live = LiveTable(results, target, reporter)
-        night = Night(settings, shard, live, reporter.file)
-        arrivals = Arrivals(watched, wanted, night.history.stored_versions(), reporter.failure)
-        with contextlib.suppress(KeyboardInterrupt):
-            live.refresh()
-            on_message(f"Watching {watched}. Ctrl-C ends it.")
-            _keep_up(night, arrivals, live, inbox, stop or threading.Event())
-        shard.reload()  # Ctrl-C may have come between a write and the note of it
-        night.close_shard()
+    with OpenShard.of(results, watched) as shard:
+        for failure in shard.set_damage_aside():
+            on_message(f"warning: {failure.message}")
+        history = shard.read_history(template.options.hdu)
+        known = history.stored_versions() | {copy.path: copy.version for copy in shard.inbox.copies}
+        intake = Intake(Arrivals(watched, wanted, known, reporter.failure), shard.inbox, template)
+        with intake.running() as copying:
+            _catch_up(settings, reporter, progress)
+            live = LiveTable(results, target, reporter)
+            night = Night(settings, shard, history, intake, live, reporter.file)
+            with contextlib.suppress(KeyboardInterrupt):
+                live.refresh()
+                on_message(f"Watching {watched}. Ctrl-C ends it.")
+                _keep_up(night, intake, copying, live, stop or threading.Event())
+        reporter.summary.waiting = night.end()
         live.finish()
-    reporter.summary.waiting = arrivals.waiting
     return reporter.summary
 
 
-def _checked_places(
-    folder: StrPath, store: StrPath, table: StrPath | None, overwrite: bool
-) -> tuple[Path, Path | None]:
+def _checked_places(folder: StrPath, store: StrPath, table: StrPath | None) -> tuple[Path, Path | None]:
     """Return the absolute paths of the folder and the table, or raise an `InputError` if either cannot be used."""
     watched, target = user_path(folder), user_path(table).absolute() if table else None
     if not watched.is_dir():
@@ -135,7 +137,7 @@ def _checked_places(
     if watched.resolve().is_relative_to(user_path(store).resolve()):
         raise InputError(f"{folder} is the store, or lies in it. Give -o a folder of its own.")
     if target:
-        check_target(target, overwrite=overwrite)
+        check_target(target)
     return watched.resolve() if ".." in watched.parts else watched.absolute(), target
 
 
@@ -154,17 +156,21 @@ def _catch_up(settings: Settings, reporter: Reporter, progress: Progress) -> Non
     compile_once(progress)
     warm_up()
     prepare_to_read()
+    for failure in close_abandoned(store):  # those of other folders, since this one's is locked
+        reporter.failure(failure)
     if any(map(store.is_ingested, store.shards())):
         for failure in detect_store(store.path, jobs=settings.jobs, progress=progress, **results.choices).failures:
             reporter.failure(failure)
 
 
-def _keep_up(night: Night, arrivals: Arrivals, live: LiveTable, inbox: Path, stop: threading.Event) -> None:
-    """Take files as they arrive and keep the table current, until `stop` is set."""
+def _keep_up(night: Night, intake: Intake, copying: Future[None], live: LiveTable, stop: threading.Event) -> None:
+    """Take files as they are copied and keep the table current, until `stop` is set."""
     while not stop.is_set():
-        if paths := arrivals.ready():
-            night.take(arrivals, paths[:_MAX_BATCH_FILES], inbox, stop)
+        if copies := intake.due():
+            night.take(copies, stop)
         else:
-            time.sleep(_POLL_S)  # `stop.wait` holds a lock that a signal's handler would need
+            time.sleep(POLL_S / 5)  # `stop.wait` holds a lock that a signal's handler would need
+        if copying.done():
+            copying.result()  # raises the error that ended it, such as a full disk
         night.close_if_idle()
         live.refresh()

@@ -4,30 +4,58 @@ import fcntl
 import os
 import signal
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import Failure
 from lfda_stream.core.text import unreadable
+from lfda_stream.readers.fits_stream import BLOCK
+from lfda_stream.readers.inputs import is_folder
+from lfda_stream.store.history import Version, version_of
 from lfda_stream.store.root import is_zarr_group
 
-Version = tuple[int, int]  # a file's size in bytes and its mtime in ns
 QUIET_S = 0.2  # a file is read once it has not changed for so long
 PATIENCE_S = 30.0  # one that is cut short, or still open, is waited for until it has not changed for so long
+MISSED = "missed file"  # the `cause` of the failure of a file that went before it was copied
 _COARSE_CLOCK_S = 2.5  # a folder's time of change may not move for this long after it did
 _MIN_SWEEP_INTERVAL_S = 2.0  # between checks of all known files for changes
 _SWEEP_INTERVAL_S_PER_FILE = 0.002  # so that the checks take a small part of the time, however many files there are
+_RECENT_FILES = 32  # the latest known files are checked at every look, since a camera may be rewriting them
+_SAMPLE_BYTES = 1024
 
 
-@dataclass
+class Sample(NamedTuple):
+    """Some bytes from a file's last quarter, which tell a file that is being written from one that is replaced."""
+
+    offset: int
+    content: bytes
+
+    @classmethod
+    def of(cls, path: str | Path, size: int) -> "Sample":
+        """Return a sample of a file of this size. It is empty if the file is unreadable, or no more than a header."""
+        offset = size * 3 // 4
+        return cls(offset, (_read_at(path, offset) or b"") if size > BLOCK else b"")
+
+    def is_part_of(self, path: str | Path) -> bool:
+        """Return whether a file has these bytes. A zero fits anything, as a writer may have reserved the room."""
+        now = _read_at(path, self.offset)
+        if now is None or len(now) < len(self.content):
+            return False
+        return all(old in (0, new) for old, new in zip(self.content, now, strict=False))
+
+
+@dataclass(frozen=True)
 class _Waiting:
-    """A new or changed file that has not been read yet."""
+    """A new or changed file that has not been copied yet."""
 
     version: Version
+    sample: Sample
     since: float  # when this version was first seen, in seconds of `time.monotonic`
-    not_before: float  # when it may be read
+    is_backlog: bool  # it was there at the first look
 
 
 class Arrivals:
@@ -37,60 +65,68 @@ class Arrivals:
         self, folder: Path, wanted: Callable[[str], bool], known: dict[str, Version], fail: Callable[[Failure], None]
     ) -> None:
         """Watch for the paths that `wanted` accepts. A file in `known` is given only if it has another version."""
-        self._root, self._wanted, self._known, self._fail = str(folder), wanted, known, fail
+        self._root, self._wanted, self._fail = str(folder), wanted, fail
+        self._known = {path: version for path, version in known.items() if wanted(path)}
+        self._recent = deque(sorted(self._known, key=lambda path: known[path][1]), _RECENT_FILES)
         self._folders: dict[str, tuple[int, float]] = {self._root: (0, 0.0)}  # each one's time, and when that was new
         self._real_folders = {os.path.realpath(folder)}
         self._unreadable: set[str] = set()
         self._waiting: dict[str, _Waiting] = {}
-        self._next_sweep = 0.0
+        self._next_sweep, self._is_first_look = 0.0, True
 
-    def ready(self) -> list[str]:
-        """Return the files that may be whole now, the oldest first. Each must then be `done` or `postponed`."""
+    def ready(self) -> list[tuple[str, Version, bool]]:
+        """Return the files that have stopped changing, until each is `done`.
+
+        Each comes with its version, and whether it was there at the first look. The oldest file is the first.
+        """
         now = time.monotonic()
-        for path in [*self._waiting, *self._new_files(now), *self._known_files_if_due(now)]:
+        # New files come first, so that one which was renamed while it waited does not count as deleted.
+        for path in dict.fromkeys([*self._new_files(now), *self._recent, *self._known_if_due(now), *self._waiting]):
             self._look_at(path, now)
-        due = [path for path, file in self._waiting.items() if now >= file.not_before]
-        closed = [path for path in due if self._is_overdue(path) or not _is_open_for_writing(path)]
-        return sorted(closed, key=lambda path: (self._waiting[path].version[1], path))
+        self._is_first_look = False
+        quiet = [(path, file) for path, file in self._waiting.items() if now - file.since >= QUIET_S]
+        quiet.sort(key=lambda item: (item[1].version[1], item[0]))
+        return [(path, file.version, file.is_backlog) for path, file in quiet]
 
-    def is_steady(self, path: str) -> bool:
-        """Return whether a file is still what it was when `ready` gave it."""
-        return _version(path) == self._waiting[path].version
-
-    def postponed(self, path: str) -> bool:
-        """Have `ready` give a file again later. Return False if it has been waited for long enough."""
-        file, now = self._waiting[path], time.monotonic()
-        file.not_before = now + min(max(1.0, now - file.since), PATIENCE_S / 4)
-        return not self._is_overdue(path)
+    def is_closed(self, path: str) -> bool:
+        """Return whether a ready file's writer has closed it, or has been waited for long enough."""
+        return time.monotonic() - self._waiting[path].since > PATIENCE_S or not _is_open_for_writing(path)
 
     def done(self, path: str) -> None:
-        """Note that a file has been read, so that `ready` gives it again only if it changes."""
+        """Note that a file has been copied, so that `ready` gives it again only if it changes."""
         self._known[path] = self._waiting.pop(path).version
+        if path not in self._recent:
+            self._recent.append(path)
 
     @property
     def waiting(self) -> list[str]:
-        """The files that have been seen, and not read."""
+        """The files that have been seen, and not copied."""
         return sorted(self._waiting)
 
-    def _is_overdue(self, path: str) -> bool:
-        return time.monotonic() - self._waiting[path].since > PATIENCE_S
-
     def _look_at(self, path: str, now: float) -> None:
-        """Start or restart the wait for a file if it has changed, and forget it if it is gone or known."""
-        if (version := _version(path)) is None or version == self._known.get(path):
-            self._waiting.pop(path, None)
-        elif path not in self._waiting or self._waiting[path].version != version:
-            self._waiting[path] = _Waiting(version, now, now + QUIET_S)
+        """Start or restart the wait for a file if it has changed, and report a version that went before its turn."""
+        version, before = version_of(path), self._waiting.get(path)
+        if before and before.version == version:
+            return
+        self._waiting.pop(path, None)
+        if version and version != self._known.get(path):
+            self._waiting[path] = _Waiting(version, Sample.of(path, version[0]), now, self._is_first_look)
+        if before and before.sample.content and not before.sample.is_part_of(path) and not self._has_moved(before):
+            problem = f"{path} was {'replaced' if version else 'deleted'} before it could be copied, and was missed."
+            self._fail(Failure(path, MISSED, f"{problem} Let each file stay for a second or more."))
 
-    def _known_files_if_due(self, now: float) -> list[str]:
+    def _has_moved(self, file: _Waiting) -> bool:
+        return any(other.version == file.version and other.sample == file.sample for other in self._waiting.values())
+
+    def _known_if_due(self, now: float) -> list[str]:
         """Return the known files if it is time to check them, as one can change while its folder's mtime does not."""
         if now < self._next_sweep:
             return []
         self._next_sweep = now + max(_MIN_SWEEP_INTERVAL_S, _SWEEP_INTERVAL_S_PER_FILE * len(self._known))
-        return [path for path in self._known if self._wanted(path)]
+        return list(self._known)
 
     def _new_files(self, now: float) -> Iterator[str]:
-        """Yield the wanted files that are not known, and note any new subfolders."""
+        """Yield the wanted files that have not been seen, and note any new subfolders."""
         folders = list(self._folders)
         for folder in folders:  # which grows by those that are found
             try:
@@ -99,9 +135,13 @@ class Arrivals:
                 self._report_unreadable(folder, error)
                 continue
             for entry in entries:
-                if entry.path in self._known or entry.name.startswith(atomic.SCRATCH_PREFIX):
+                if (
+                    entry.path in self._known
+                    or entry.path in self._waiting
+                    or entry.name.startswith(atomic.SCRATCH_PREFIX)
+                ):
                     continue
-                if entry.is_dir():
+                if is_folder(entry):
                     folders += [entry.path] if self._is_new_folder(entry.path) else []
                 elif self._wanted(entry.path) and not self._is_link_within(entry):
                     yield entry.path
@@ -135,16 +175,16 @@ class Arrivals:
 
     def _is_link_within(self, entry: os.DirEntry[str]) -> bool:
         """Return whether an entry links to a file in a watched folder, as a camera's link to its latest frame does."""
-        return entry.is_symlink() and str(Path(entry.path).resolve().parent) in self._real_folders
+        return entry.is_symlink() and str(Path(os.path.realpath(entry)).parent) in self._real_folders
 
 
-def _version(path: str) -> Version | None:
-    """Return a file's size and mtime, or None if it cannot be reached."""
+def _read_at(path: str | Path, offset: int) -> bytes | None:
+    """Return the bytes of a sample at `offset`, or None if the file cannot be read."""
     try:
-        status = os.stat(path)  # noqa: PTH116 (a Path would take longer than the call)
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:  # noqa: PTH123 (a pipe must not block)
+            return os.pread(file.fileno(), _SAMPLE_BYTES, offset)
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns
 
 
 def _is_open_for_writing(path: str) -> bool:

@@ -6,10 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from lfda_stream.core import atomic
-from lfda_stream.core.workers import no_progress
+from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.detect import detect_store
 from lfda_stream.events.detection import Detection
-from lfda_stream.results.following import follow, pending_leads
 from lfda_stream.results.gather import Gathered, gather
 from lfda_stream.results.same_pixels import MAX_FRAMES_COMPARED, demote_repeats_among
 from lfda_stream.results.table_columns import TRAIL_COLUMNS, trail_row
@@ -18,6 +17,7 @@ from lfda_stream.results.tables import write_trail_table
 from lfda_stream.store.result_sets import Found, Results
 from lfda_stream.watch.reporter import Reporter
 
+_MAX_ATTEMPTS = 3  # to finish a search, while `detect --overwrite` may be discarding its results
 _PAUSE_PER_WRITE_TIME = 4  # the pause after a write is so many times its duration, so that a backlog is not held up
 
 
@@ -64,7 +64,7 @@ class LiveTable:
         self._open: dict[str, Detection] = {}  # the trails that the gathering lacks, by their id
         self._recent = deque[Found](maxlen=MAX_FRAMES_COMPARED)
         self._background = ThreadPoolExecutor(1)
-        self._following = deque[tuple[Future[Gathered], list[str]]]()
+        self._following = deque[tuple[Future[Gathered | None], list[str]]]()
         self._is_stale, self._not_before = True, 0.0
 
     def add(self, found: Found, *, report: bool = True) -> None:
@@ -76,9 +76,9 @@ class LiveTable:
         self._open |= {each.trail_id: each for each in trails}
         self._is_stale |= bool(trails)
 
-    def start_following(self, shard: int, keep: str) -> None:
-        """Start to follow the trails through a shard that has just been closed, in a background thread."""
-        self._following.append((self._background.submit(self._follow_shard, shard, keep), list(self._open)))
+    def start_following(self, shard: int | None, keep: str = "all") -> None:
+        """Start to follow the trails through a shard that has just been closed, if any, in a background thread."""
+        self._following.append((self._background.submit(self._finish_search, shard, keep), list(self._open)))
 
     def refresh(self) -> None:
         """Take in any following that has finished, and write the file if it is out of date."""
@@ -89,27 +89,47 @@ class LiveTable:
             self._not_before = time.monotonic() + _PAUSE_PER_WRITE_TIME * (time.monotonic() - started)
 
     def finish(self) -> None:
-        """Wait for the following, and write the file a last time."""
+        """Wait for the following, take in what other commands have added, and write the file a last time."""
+        if any(map(self._results.store.is_ingested, self._results.store.shards())):
+            self.start_following(None)
         while self._following:
             self._take_followed()
         self._background.shutdown()
         self._write()
 
-    def _follow_shard(self, shard: int, keep: str) -> Gathered:
-        """Finish a closed shard's search, follow the trails, and return all results. It runs in the background."""
-        results = self._results
-        searched = detect_store(results.store.path, shard=shard, keep=keep, jobs=1, **results.choices)
-        for failure in searched.failures + follow(results, pending_leads(results), 1, no_progress):
-            self._reporter.failure(failure)
-        for note in searched.notes:
-            self._reporter.say(note)
-        return gather(results, linked=False)
+    def _finish_search(self, shard: int | None, keep: str) -> Gathered | None:
+        """Search and follow all that the store holds, and return its results, or None if they cannot be had whole.
+
+        It is the whole store, because another command may have stored some of the night's frames or discarded their
+        results. It runs in the background.
+        """
+        store, choices = self._results.store, self._results.choices
+        for _ in range(_MAX_ATTEMPTS):
+            ingested = set(filter(store.is_ingested, store.shards()))
+            try:
+                if shard is not None:
+                    for note in detect_store(store.path, shard=shard, keep=keep, jobs=1, **choices).notes:
+                        self._reporter.say(note)
+                failures = detect_store(store.path, jobs=1, **choices).failures
+                gathered = gather(self._results, linked=False)
+            except (InputError, FileNotFoundError) as error:
+                failures = [
+                    Failure(str(store.path), "results replaced", f"The store's results were not updated: {error}")
+                ]
+            else:
+                if failures or ingested <= gathered.steps.keys():
+                    self._reporter.failures(failures)
+                    return gathered
+        self._reporter.failures(failures)
+        return None
 
     def _take_followed(self) -> None:
         """Wait for the oldest following, adopt its results, and report the trails that it has added."""
         followed, trail_ids = self._following.popleft()
+        if (gathered := followed.result()) is None:
+            return  # the table keeps the rows that it has
         known = {each.trail_id for each in self._gathered.trails} | self._open.keys()
-        self._gathered, self._is_stale = followed.result(), True
+        self._gathered, self._is_stale = gathered, True
         for trail_id in trail_ids:
             self._open.pop(trail_id, None)
         for each in self._gathered.trails:

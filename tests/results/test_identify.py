@@ -167,7 +167,7 @@ def test_several_files_follow_one_flag_and_a_bad_one_stops_nothing(frame, tmp_pa
     assert "bad.tle holds no orbital elements" in said
     assert ",'=SAT," in (tmp_path / "t.csv").read_text()
     assert "No orbital elements were read" in lfda("identify", tmp_path / "store", "--orbits", bad, status=2).output
-    assert "given twice" in lfda("identify", tmp_path / "store", "--orbits", good, "-o", good, status=2).output
+    assert "is an input" in lfda("identify", tmp_path / "store", "--orbits", good, "-o", good, status=2).output
 
 
 def test_real_satellites(real_data, tmp_path):

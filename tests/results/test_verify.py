@@ -161,6 +161,6 @@ def test_a_flipped_bit_in_metadata_without_a_checksum_gives_no_traceback(store, 
 
 def test_a_flipped_format_number_is_damage(store):
     root = store / "zarr.json"
-    root.write_text(root.read_text().replace('"lfda_stream_format": 2', '"lfda_stream_format": 3'))
+    root.write_text(root.read_text().replace('"lfda_stream_format": 3', '"lfda_stream_format": 7'))
     assert obey(lfda("status", store, status=2).stderr)
     assert len(rows("frames", store)) == 6

@@ -2,7 +2,6 @@
 
 import contextlib
 import queue
-import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
@@ -10,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
-from lfda_stream.core import logins, urls
+from lfda_stream.core import atomic, logins, urls
 from lfda_stream.core.errors import InputError
 from lfda_stream.readers.remote.servers import CONNECTIONS, Version, with_retries
 
@@ -53,8 +52,8 @@ def on_disk(place: str) -> Iterator[Path]:
     if not urls.is_url(place):
         yield Path(place)
         return
-    with tempfile.TemporaryDirectory(prefix="lfda-stream-") as folder:
-        copy, _ = download(logins.current_form(place), Path(folder))
+    with atomic.temporary_folder() as folder:
+        copy, _ = download(logins.current_form(place), folder)
         try:
             yield copy
         except InputError as error:
