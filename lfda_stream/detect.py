@@ -1,5 +1,6 @@
 """The search of a store: workers search its frames, and the results are saved shard by shard."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -239,10 +240,9 @@ def _search_stored(task: _FrameTask) -> Found:
 
 def search_frame(frame: Frame, frame_id: str, shard: int, method: str, params: Params, threads: int) -> Found:
     """Search one frame, and return its outcome with its candidates, both accepted and rejected."""
-    from lfda_stream.search.image_search import search_image
+    from lfda_stream.search.frame_search import findings_of
 
-    nanomaggies = frame.info.nanomaggies
-    findings = search_image(frame.image, frame.mask, params, method=method, nanomaggies=nanomaggies, threads=threads)
+    findings = findings_of(frame, params, method, threads)
     outcome = Outcome(
         frame_id=frame_id,
         outcome="skipped" if findings.skipped else "trails" if findings.trails else "none",
@@ -255,7 +255,8 @@ def search_frame(frame: Frame, frame_id: str, shard: int, method: str, params: P
         camera="" if findings.skipped else camera_of(frame.info),
     )
     candidates, seeing_px = findings.candidates, findings.seeing_px
-    return Found([outcome], to_detections(candidates, frame_id, shard, frame.info, seeing_px, params.events))
+    block_s = frame.block.duration_s if frame.block else math.nan
+    return Found([outcome], to_detections(candidates, frame_id, shard, frame.info, seeing_px, params.events, block_s))
 
 
 def _search(results: Results, shards: Sequence[int], summary: DetectSummary, jobs: int, progress: Progress) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from lfda_stream.core import kernel_cache, logins, wording
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.formats import CONVERSIONS, format_of_name, parse_formats
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, is_url, user_path
@@ -18,8 +19,7 @@ from lfda_stream.core.wording import count
 from lfda_stream.core.workers import Progress, count_jobs, no_progress, starting_workers, ticker
 from lfda_stream.instruments.sdss import Choice, Selection, find_photoobj, parse_name
 from lfda_stream.readers.downloads import catalog_url, prepare_to_read
-from lfda_stream.readers.fits_stream import is_fits_name
-from lfda_stream.readers.frames import ReadOptions
+from lfda_stream.readers.frame_masks import ReadOptions
 from lfda_stream.readers.inputs import Inputs
 from lfda_stream.search.compiling import compile_once
 from lfda_stream.store.building import build_shards, dry_run_files
@@ -52,6 +52,7 @@ class IngestSummary:
     shards: int = 0
     left_out: Counter[str] = field(default_factory=Counter)  # how many files, for each reason
     planned: Estimate | None = None
+    amended: int = 0  # stored frames that were given a new time, WCS or zero point
 
     def add(self, shard: ShardSummary) -> None:
         """Count a shard that is now finished."""
@@ -62,6 +63,7 @@ class IngestSummary:
         self.left_out["without an image"] += shard.without_image
         self.left_out["with only weights, masks or noise maps (--hdu takes any image)"] += shard.without_sky
         self.left_out["repeating a stored frame, which can now be read from there too"] += shard.repeats
+        self.amended += len(shard.amendments)
         for warning, sources in shard.warnings.items():
             self.warnings.setdefault(warning, []).extend(sources)
 
@@ -85,6 +87,8 @@ class IngestSummary:
             lines += [f"It would take {', and '.join(others)}."] if plan.files else []
         else:
             lines.append(f"Stored {count(self.frames, 'new frame')} in {count(self.shards, 'shard')}.")
+        if self.amended:
+            lines.append(f"Updated the time, WCS or zero point of {count(self.amended, 'stored frame')}.")
         lines += wording.mask_lines(self.masks)
         lines += self._skipped_lines()
         if self.failures:
@@ -101,6 +105,8 @@ def ingest_files(
     hdu: int | str | None = None,
     ignore: StrPath | None = None,
     flags: int | str | None = None,
+    utc_offset: float | str | None = None,
+    formats: str | None = None,
     run: Choice = None,
     camcol: Choice = None,
     band: Choice = None,
@@ -112,7 +118,7 @@ def ingest_files(
     jobs: int | None = None,
     progress: Progress = no_progress,
 ) -> IngestSummary:
-    """Add FITS files to a store. What it has already is left alone, and what failed before is tried again.
+    """Add FITS files, pictures and videos to a store. What it has is left alone, and what failed is tried again.
 
     Parameters
     ----------
@@ -127,9 +133,15 @@ def ingest_files(
     hdu : int or str, optional
         The HDUs to take, as in ``"1,3-5,SCI"``. By default every image of the sky.
     ignore : path, optional
-        Pixels that are never sky: a FITS mask that is not 0 in them, or DS9 regions in image coordinates.
+        Pixels that are never sky: a mask (FITS, PNG or BMP) that is not 0 in them, or DS9 regions in image coordinates.
     flags : "none", "all" or bits, optional
         The flags that mark a pixel as bad, such as ``517`` or ``"1,4,512"``. By default, those that are known to.
+    utc_offset : float or str, optional
+        The hours by which the clock of a picture or video is ahead of UTC, as in ``-5`` or ``"+05:30"``, for files
+        that give no time zone. Without it, such frames have no time in the tables.
+    formats : str, optional
+        The formats to take from a folder, as in ``"fits,jpeg,png,tiff,video"``. By default it is FITS if the folder
+        has any, and otherwise pictures and videos.
     run, camcol, band, field : optional
         Take only these SDSS frames: a value, a list, or text such as ``"94,1000-1100"``.
     params : Params, optional
@@ -158,11 +170,13 @@ def ingest_files(
     >>> lfda_stream.ingest_files("frames", "new.zarr").frames  # they are stored already
     0
     """
-    template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
+    options = read_options(catalog, catalog_columns, hdu, ignore, flags, utc_offset)
+    template = plan_template(params, codec, shard_size, options)
     jobs = count_jobs(jobs)
     selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
     words = [os.fspath(word) for word in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    found = _find_inputs(words, selection, 1 if plan else jobs, progress)
+    found = _find_inputs(words, selection, parse_formats(formats or ""), 1 if plan else jobs, progress)
+    found.paths.discard(options.ignore)  # a camera's mask often lies among its frames
     if not found.paths:
         raise _nothing_to_ingest(found)
     opened = Store.create(store)
@@ -171,6 +185,7 @@ def ingest_files(
     summary.left_out.update(
         {"already stored": planned.stored, "of other kinds": found.skipped, "not selected": found.unselected}
     )
+    summary.left_out.update(_skipped_formats(found))
     summary.left_out["in Zarr format"] = found.stores
     summary.left_out["folders not selected"] = found.pruned
     if plan and logins.any_typed() and any(map(is_url, [template.options.catalog, *found.paths])):
@@ -220,11 +235,22 @@ def ingest_shards(store: Store, shards: Sequence[int], summary: IngestSummary, j
         summary.add(finished)
 
 
-def _find_inputs(inputs: Sequence[str], selection: Selection, jobs: int, progress: Progress) -> Inputs:
+def _find_inputs(
+    inputs: Sequence[str], selection: Selection, chosen: set[str], jobs: int, progress: Progress
+) -> Inputs:
     """Return the files that the inputs name. The workers start during a walk through a server, which takes as long."""
-    walks = any(is_url(word) and not is_fits_name(file_name(word)) for word in inputs)
+    walks = any(is_url(word) and not format_of_name(file_name(word)) for word in inputs)
     with starting_workers(prepare_to_read, jobs) if walks and jobs > 1 else contextlib.nullcontext():
-        return Inputs(inputs, selection, progress)
+        return Inputs(inputs, selection, progress, chosen)
+
+
+def _skipped_formats(found: Inputs) -> dict[str, int]:
+    """Return the number of files that were skipped for their format, by a phrase that says what to do about it."""
+    remedies = dict.fromkeys(CONVERSIONS, "which must be converted to FITS or TIFF")
+    return {
+        f"in {kind.upper()} format ({remedies.get(kind, f'--formats {kind} takes them')})": number
+        for kind, number in found.other_formats.items()
+    }
 
 
 def _has_plan(store: Store, shard: int, summary: IngestSummary) -> bool:
@@ -265,7 +291,12 @@ def plan_template(params: Params | None, codec: str, shard_size: int, options: R
 
 
 def read_options(
-    catalog: StrPath | None, columns: str | None, hdu: int | str | None, ignore: StrPath | None, flags: int | str | None
+    catalog: StrPath | None,
+    columns: str | None,
+    hdu: int | str | None,
+    ignore: StrPath | None,
+    flags: int | str | None,
+    utc_offset: float | str | None,
 ) -> ReadOptions:
     """Return the checked options for reading files, with absolute paths so that they hold from any folder."""
     where = os.fspath(catalog or "")
@@ -279,6 +310,7 @@ def read_options(
         hdu="" if hdu is None else str(hdu),
         ignore=str(user_path(ignore).absolute()) if ignore else "",
         flags="" if flags is None else str(flags),
+        utc_offset="" if utc_offset is None else str(utc_offset),
     )
     options.check()
     return options
@@ -291,4 +323,6 @@ def _nothing_to_ingest(found: Inputs) -> InputError:
         reasons.append(f"--run, --camcol, --band and --field left out all {found.unselected:,}.")
     elif found.pruned:
         reasons.append(f"--run and --camcol left out {count(found.pruned, 'folder')}.")
-    return InputError(" ".join(["No FITS images to ingest.", *(reasons or ["Give .fits, .fit or .fts files."])]))
+    reasons += [f"Skipped: {number:,} {what}." for what, number in _skipped_formats(found).items()]
+    advice = "Give files that end in .fits, .jpg, .png, .tif, .mp4, .avi, .mkv or .mov."
+    return InputError(" ".join(["No FITS images, pictures or videos to ingest.", *(reasons or [advice])]))

@@ -22,7 +22,7 @@ SIGNATURES = {
     "Params": ("", "mask bright dim faint events"),
     "Trail": (
         "x1 y1 x2 y2 fwhm_px snr flux found_by flags rejected_by profile light_curve bow_px confidence ra1 dec1 "
-        "ra2 dec2",
+        "ra2 dec2 t1_s t2_s",
         "",
     ),
     "detect_store": ("store", "method params name shard keep overwrite jobs progress"),
@@ -31,7 +31,8 @@ SIGNATURES = {
     "identify_store": ("store orbits", "site name unseen progress"),
     "ingest_files": (
         "inputs store",
-        "catalog catalog_columns hdu ignore flags run camcol band field params codec shard_size plan jobs progress",
+        "catalog catalog_columns hdu ignore flags run camcol band field params codec shard_size plan jobs progress "
+        "utc_offset formats",
     ),
     "measure_completeness": ("store", "peaks widths lengths trials band method params name seed jobs progress"),
     "open_store": ("store", "shape run"),
@@ -41,16 +42,16 @@ SIGNATURES = {
     "watch_folder": (
         "folder store",
         "table on_trail on_message stop method params name keep overwrite catalog catalog_columns hdu ignore flags run "
-        "camcol band field codec shard_size jobs progress",
+        "camcol band field codec shard_size jobs progress utc_offset formats",
     ),
 }
 OPTIONS = {
     "ingest": "-o --catalog --catalog-columns --hdu --run --camcol --band --field --codec --shard-size --plan --shard "
-    "--ignore --flags --config --set -j",
+    "--ignore --flags --config --set -j --utc-offset --formats",
     "detect": "-o --method --name --shard --keep --overwrite --config --set -j --catalog --catalog-columns --hdu "
-    "--flags --ignore",
+    "--flags --ignore --utc-offset --formats",
     "watch": "-o --table --overwrite --method --name --keep --catalog --catalog-columns --hdu --flags --ignore --run "
-    "--camcol --band --field --codec --shard-size --config --set -j",
+    "--camcol --band --field --codec --shard-size --config --set -j --utc-offset --formats",
     "verify": "--repair -j",
     "params": "--config --set",
     "status": "--json",
@@ -71,7 +72,7 @@ COLUMNS = (
     "trail_id frame_id source hdu run camcol field band x1 y1 x2 y2 ra1 dec1 ra2 dec2 mjd_start mjd_end length_px "
     "fwhm_px snr flux mag_per_arcsec found_by flags event_id kind distance_km distance_err_km distance_min_km fit_chi2 "
     "blink_period_px plane rejected_by bow_px confidence norad_id satellite range_km time_offset_s "
-    "elements_age_days miss_arcsec apparent_mag possible_ids"
+    "elements_age_days miss_arcsec apparent_mag possible_ids mjd1 mjd2 speed_px_s"
 )
 
 

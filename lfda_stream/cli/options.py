@@ -65,19 +65,21 @@ settings = click.option(
 )
 
 
-_FITS_OPTIONS = {
+_READING_OPTIONS = {
     "--catalog": ("PATH|URL|none", "Objects to mask: a file or a folder.  [default: SDSS photoObj]"),
     "--catalog-columns": ("MAP", "Its column names, as in ra=RAJ2000,dec=DEJ2000,mag=Gmag."),
     "--hdu": ("LIST", "HDUs by number or name, as in 1,3-5,SCI.  [default: all of the sky]"),
     "--flags": ("none|all|BITS", "The flags of bad pixels, by value, as in 1,4,512.  [default: the known ones]"),
-    "--ignore": ("FILE", "Pixels that are never sky: a FITS mask or DS9 regions."),
+    "--ignore": ("FILE", "Pixels that are never sky: a mask (FITS, PNG or BMP) or DS9 regions."),
+    "--utc-offset": ("HOURS", "The time zone of pictures and videos that give none, as in 0, -5 or +05:30."),
+    "--formats": ("LIST", "Of fits,jpeg,png,tiff,video, to take from folders.  [default: FITS, else the rest]"),
 }
-FITS_OPTION_NAMES = [flag.strip("-").replace("-", "_") for flag in _FITS_OPTIONS]
+READING_OPTION_NAMES = [flag.strip("-").replace("-", "_") for flag in _READING_OPTIONS]
 
 
-def fits_options(command: Command) -> Command:
-    """Add the options that say how FITS files are read and masked, such as ``--hdu`` and ``--catalog``."""
-    for flag, (metavar, text) in reversed(_FITS_OPTIONS.items()):
+def reading_options(command: Command) -> Command:
+    """Add the options that say how files are read and masked, such as ``--hdu`` and ``--catalog``."""
+    for flag, (metavar, text) in reversed(_READING_OPTIONS.items()):
         command = click.option(flag, type=PATH if flag == "--ignore" else str, metavar=metavar, help=text)(command)
     return command
 

@@ -47,7 +47,7 @@ def demo(folder: Path, jobs: int | None) -> None:
 
 
 @click.command()
-@click.argument("source", type=options.PATH, metavar="STORE|FITS")
+@click.argument("source", type=options.PATH, metavar="STORE|FILE")
 @click.argument("frame", required=False)
 @click.option(
     "-o",

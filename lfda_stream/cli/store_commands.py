@@ -24,7 +24,7 @@ from lfda_stream.core.urls import is_url, quoted, user_path
 @click.command()
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
 @options.target_store
-@options.fits_options
+@options.reading_options
 @options.sdss_selection
 @options.codec
 @options.shard_size(500)
@@ -33,7 +33,7 @@ from lfda_stream.core.urls import is_url, quoted, user_path
 @options.parameters
 @options.jobs
 def ingest(inputs: tuple[str, ...], store: Path, shard: int | None, jobs: int | None, **choices: Any) -> None:
-    """Store FITS images and their masks.
+    """Store FITS images, pictures and videos, with their masks.
 
     An INPUT is a file, a folder, a quoted glob, an http(s):// or s3:// URL of those, or @list.txt. Run again, it
     adds only what is new, and tries again what failed. Without an INPUT, it ingests the planned shards.
@@ -73,28 +73,28 @@ def _refuse_planning_options(store: Path) -> None:
 @click.option("--shard", type=click.IntRange(min=0), metavar="I", help="Only this shard, ingested first if need be.")
 @options.keep
 @click.option("--overwrite", is_flag=True, help="Discard the results of this name, and replace any TABLE.")
-@options.fits_options
+@options.reading_options
 @options.parameters
 @options.jobs
 def detect(sources: tuple[str, ...], output: Path | None, **choices: Any) -> None:
-    """Search a store, or FITS files, for trails.
+    """Search a store, or image files, for trails.
 
     A store keeps the results. Run again, it searches only the frames that are new or failed.
 
     INPUTs are as for `ingest`, and take its options. They leave no store behind; without -o, the table is printed.
     """
-    fits_choices = {name: choices.pop(name) for name in options.FITS_OPTION_NAMES}
+    reading_choices = {name: choices.pop(name) for name in options.READING_OPTION_NAMES}
     if "" in sources:
         raise InputError("A path is empty. Is a shell variable unset?")
     if len(sources) == 1 and not is_url(sources[0]) and _means_store(sources[0]):
-        why = "tells how FITS files are read, and a store's are read already. Give it to `ingest`."
-        _refuse_options(options.FITS_OPTION_NAMES, why)
+        why = "tells how files are read, and a store's are read already. Give it to `ingest`."
+        _refuse_options(options.READING_OPTION_NAMES, why)
         _search_store(user_path(sources[0]), output, choices)
     elif stores := [source for source in sources if not is_url(source) and _is_store(user_path(source))]:
-        raise InputError(f"{stores[0]} is a store. Give one store alone, or else only FITS files and their folders.")
+        raise InputError(f"{stores[0]} is a store. Give one store alone, or else only image files and their folders.")
     else:
         _refuse_options(["name", "shard", "keep"], "needs a store. Make one with `lfda-stream ingest INPUT -o STORE`.")
-        _search_files(sources, output, fits_choices, choices)
+        _search_files(sources, output, reading_choices, choices)
 
 
 def _is_store(path: Path) -> bool:
@@ -109,9 +109,9 @@ def _means_store(source: str) -> bool:
 
     A path that does not exist counts as a store, unless it looks like a list, a glob or the name of a FITS file.
     """
-    from lfda_stream.readers.fits_stream import is_fits_name
+    from lfda_stream.core.formats import format_of_name
 
-    names_files = source.startswith("@") or glob.escape(source) != source or is_fits_name(source)
+    names_files = source.startswith("@") or glob.escape(source) != source or format_of_name(source)
     return _is_store(user_path(source)) or not (names_files or os.path.lexists(user_path(source)))
 
 
@@ -146,7 +146,7 @@ def _search_store(store: Path, output: Path | None, choices: dict[str, Any]) -> 
 
 
 def _search_files(
-    inputs: tuple[str, ...], output: Path | None, fits_choices: dict[str, Any], choices: dict[str, Any]
+    inputs: tuple[str, ...], output: Path | None, reading_choices: dict[str, Any], choices: dict[str, Any]
 ) -> None:
     """Run ``detect`` on FITS files, through a temporary store, and write the table to `output` or to stdout."""
     from lfda_stream.detect import detect_store
@@ -158,7 +158,7 @@ def _search_files(
     with atomic.temporary_folder() as store:
         with show_progress() as progress:
             shared = {"params": choices["params"], "jobs": choices["jobs"], "progress": progress}
-            ingested = ingest_files(inputs, store, **shared, **fits_choices)
+            ingested = ingest_files(inputs, store, **shared, **reading_choices)
             options.check_outputs(
                 output, store=store, overwrite=choices["overwrite"]
             )  # only now is it known which files the inputs name
@@ -177,7 +177,7 @@ def _search_files(
 @options.method
 @options.new_name
 @options.keep
-@options.fits_options
+@options.reading_options
 @options.sdss_selection
 @options.codec
 @options.shard_size(50)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core.arrays import Mask
+from lfda_stream.core.video_block import Pixels, VideoBlock
 
 SECONDS_PER_DAY: Final = 86400.0
 UNKNOWN: Final = -1  # for whole numbers, which have no NaN
@@ -29,7 +30,7 @@ class FrameInfo:
     source: str  # the file's name
     path: str  # the file's absolute path, or its URL without secrets
     hdu: int = 0  # the number of the image's HDU in the file
-    plane: int = 0  # the image's index within a cube of exposures
+    plane: int = 0  # the image's index within a cube of exposures, a video's blocks or a TIFF's pages
     height: int  # px
     width: int  # px
     band: str = ""  # the filter's name
@@ -52,6 +53,10 @@ class FrameInfo:
     mask_kind: str = "image"  # where the masked objects come from: a key of `wording.MASK_KINDS`
     warnings: str = ""  # what the reader had to warn of, one to a line
     pixel_digest: str = ""  # from `pixel_digest`; frames that were stored in formats 1 and 2 have none
+    top_down: bool = False  # row 0 is the top, as in a picture, and not the bottom, as is usual in FITS
+    is_block: bool = False  # it sums up a block of video, and its image is each pixel's maximum
+    mjd_local: float = math.nan  # a picture's or video's start by its camera's clock, whose time zone may be unknown
+    start_in_file_s: float = 0.0  # of a block, after the start of its video file
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -90,6 +95,12 @@ class Frame:
     mask: Mask  # for each pixel, the bits of `arrays.py`
     objects: Objects  # the catalogue's objects, from which the mask can be drawn again
     calibration: Any = None  # SDSS, if asked for: the sky and calibration that turn raw counts into these pixels
+    block: VideoBlock | None = None  # the other planes, if it sums up a block of video
+
+    @property
+    def signal(self) -> NDArray[Any]:
+        """The image that is searched; see `Pixels.signal`."""
+        return Pixels(self.image, self.block).signal
 
 
 def pixel_digest(image: NDArray[Any]) -> str:
@@ -105,6 +116,8 @@ def is_same_exposure(one: FrameInfo, other: FrameInfo) -> bool:
         return False
     if one.plane and (one.path, one.hdu, one.plane) == (other.path, other.hdu, other.plane):
         return True  # the times of a cube's later planes are estimates, which move as it grows
+    if one.mjd_local == other.mjd_local:
+        return True  # whichever time zone each was given
     exposure_s = (one.mjd_end - one.mjd_start) * SECONDS_PER_DAY
     apart_s = abs(one.mjd_start - other.mjd_start) * SECONDS_PER_DAY
     return math.isnan(apart_s) or apart_s < _MIN_TIME_APART_S or apart_s < exposure_s / 2

@@ -2,7 +2,7 @@
 
 A URL as the user typed it is split into a public URL, which may be written down, and a `Login`, which stays in memory.
 The two are joined again for each request. Any part of a query may be a token, so the public URL keeps only the parts
-that name a FITS file.
+that name an image file.
 """
 
 import functools
@@ -14,13 +14,12 @@ from collections.abc import Iterable, Iterator
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
-from lfda_stream.core import urls
+from lfda_stream.core import formats, urls
 from lfda_stream.core.errors import InputError
 
 VARIABLE: Final = "LFDA_STREAM_URLS"
 REMEDY: Final = f"A store keeps no password or token: put the login in ~/.netrc, or the whole URL in ${VARIABLE}."
-_FITS_ENDING = r"\.(fits?|fts|fz)(\.(fz|gz|bz2))*"
-_NAMES_A_FILE = re.compile(f".*=.*{_FITS_ENDING}", re.IGNORECASE)
+_NAMES_A_FILE = re.compile(f".*=.*{formats.ENDING}", re.IGNORECASE)
 _SEMICOLON = re.compile(r";(?=[^;=]*=)")  # older servers part a query at these as they do at "&"
 # Nothing is lost by hiding too much, so a part is hidden if its name merely holds one of these words.
 _MAY_BE_SECRET = re.compile(r"[^=]*(token|key|sig|secret|pass|pwd|auth|session|expires|policy|x-amz-|x-goog-)", re.I)
@@ -210,14 +209,14 @@ def _normalised_path(path: str) -> str:
 
 
 def _public_query(address: str, query: str) -> str:
-    """Return what a file's public URL shows in place of `query`: the parts that name a FITS file, and perhaps a digest.
+    """Return what a file's public URL shows in place of `query`: the parts that name an image, and perhaps a digest.
 
     Other parts may select the content, as a cutout's centre does. A digest of them, after ``#``, keeps such files
     apart. Credentials are left out of it, so that they may be renewed, unless nothing else says which file is meant.
     """
     parts = query.split("&")
     selecting = [kept for part in parts if (kept := ";".join(filter(_may_select, _SEMICOLON.split(part))))]
-    if not selecting and not re.search(f"{_FITS_ENDING}$|[*]", address, re.IGNORECASE):
+    if not selecting and not re.search(f"{formats.ENDING}$|[*]", address, re.IGNORECASE):
         selecting = list(filter(_LONG_TOKEN.fullmatch, parts))
     return _query_and_digest(list(filter(None, map(_shown, parts))), selecting)
 
@@ -228,7 +227,7 @@ def _may_select(part: str) -> bool:
 
 
 def _shown(part: str) -> str:
-    """Return as much of a part of a query as names a FITS file and can hold no secret; "" if it names none."""
+    """Return as much of a part of a query as names an image file and can hold no secret; "" if it names none."""
     last = _SEMICOLON.split(part)[-1]
     if not _NAMES_A_FILE.fullmatch(last) or _MAY_BE_SECRET.match(part) or _MAY_BE_SECRET.match(last):
         return ""

@@ -1,4 +1,4 @@
-"""Telling a meteor from a satellite by its defocus, and finding the period of a trail that blinks.
+"""Telling a meteor from a satellite by its defocus or its motion, and finding the period of a trail that blinks.
 
 A telescope that is focused on the stars shows a near object out of focus. The size of that blur, which `defocus`
 fits, gives the distance: about 100 km for a meteor, and several hundred or more for a satellite.
@@ -21,6 +21,13 @@ _RESOLVED_SIGMAS = 5.0  # for a distance; so many, because the wings of the seei
 _MIN_METEOR_KM = 50.0  # meteors go dark above this height, so what seems nearer is a large object, or no meteor
 _MAX_MISFIT = 0.1  # of the peak: a model that misses the profile by more says nothing of the distance
 _MIN_PROFILE_BINS = 10  # a few more than the model's seven free parameters
+
+MAX_METEOR_S = 5.0  # nearly all meteors are over in a second or two, and most fireballs within this
+_MIN_METEOR_DEG_S = 2.0  # the lowest satellites reach 1.5 degrees a second
+_USUAL_FIELD_DEG = 90.0  # the width of a meteor camera's field, for a frame without a WCS
+_MAX_SATELLITE_FIELDS_S = 0.5  # a satellite takes 2 s or more to cross the narrow field of a tracking camera
+_AT_BLOCK_END_S = 0.1  # a trail that ends this near to its block's start or end may go on in the next
+_AT_EDGE_PX = 4.0  # and one that ends this near to the image's edge may go on outside
 
 _MIN_LIGHT_CURVE_BINS = 16  # about four for each of the fewest cycles
 _MIN_CYCLES = 3.5  # along the trail, so that a flare or two are not taken for a period
@@ -54,16 +61,21 @@ class FittedCurves(NamedTuple):
     defocused: Vector  # the brightness of a point at the fitted distance, in image units
 
 
-def classify(trail: Trail, info: FrameInfo, seeing_px: float, params: EventParams) -> Classification:
+def classify(
+    trail: Trail, info: FrameInfo, seeing_px: float, params: EventParams, block_s: float = math.nan
+) -> Classification:
     """Return the kind and distance of a trail's object, and its blinking period.
 
     A point at distance d is imaged as a ring of angular diameter aperture / d. The fit gives the square of that
     diameter with a Gaussian error, so limits are taken on the square and then turned into distances. The object is
     a satellite if it is surely beyond ``params.max_meteor_km``, and a meteor if its ring is resolved and it is
-    surely nearer. `seeing_px` is the FWHM of the frame's stars.
+    surely nearer. `seeing_px` is the FWHM of the frame's stars. A trail in a block of video, which lasts
+    `block_s`, is judged by its motion instead.
     """
     period = blink_period(_valid_bins(trail.light_curve)) if trail.light_curve else math.nan
     result = Classification(blink_period_px=period, flags=("blinking",) if period > 0 else ())
+    if math.isfinite(trail.t1_s):
+        return replace(result, kind=kind_by_motion(trail, info, block_s))
     one_pixel_km = _pupil_m(info, params)[0] / 1000 / math.radians(info.pixel_scale / 3600)  # the ring is 1 px there
     section = _cross_section(trail, info, seeing_px, params)
     if section is None or not one_pixel_km > 0 or not trail.snr >= params.min_classify_snr:
@@ -82,6 +94,23 @@ def classify(trail: Trail, info: FrameInfo, seeing_px: float, params: EventParam
     if distance > _MIN_METEOR_KM and farthest < params.max_meteor_km:
         result = replace(result, kind="meteor")
     return replace(result, distance_km=distance, distance_err_km=distance * fit.error / fit.diameter_squared / 2)
+
+
+def kind_by_motion(trail: Trail, info: FrameInfo, block_s: float) -> str:
+    """Return ``meteor`` for a fast and brief object, and ``satellite`` for any other, which may be an aircraft."""
+    field_px = max(info.shape)
+    degrees_px = info.pixel_scale / 3600 if info.pixel_scale > 0 else _USUAL_FIELD_DEG / field_px
+    if abs(trail.t2_s - trail.t1_s) > MAX_METEOR_S or trail.speed_px_s * degrees_px < _MIN_METEOR_DEG_S:
+        return "satellite"
+    ends = (trail.x1, trail.y1, trail.t1_s), (trail.x2, trail.y2, trail.t2_s)
+    only_passes = all(
+        min(x, y, info.width - 1 - x, info.height - 1 - y) < _AT_EDGE_PX
+        or min(time_s, block_s - time_s) < _AT_BLOCK_END_S
+        for x, y, time_s in ends
+    )
+    # The field may be narrow if its scale is unknown, so an object that neither appears nor vanishes must be faster.
+    may_be_slow = math.isnan(info.pixel_scale) and trail.speed_px_s < _MAX_SATELLITE_FIELDS_S * field_px
+    return "satellite" if only_passes and may_be_slow else "meteor"
 
 
 def fitted_curves(trail: Trail, info: FrameInfo, seeing_px: float, params: EventParams) -> FittedCurves | None:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from lfda_stream.core.coordinates import pixel_to_sky
-from lfda_stream.core.frame import UNKNOWN, FrameInfo
+from lfda_stream.core.frame import SECONDS_PER_DAY, UNKNOWN, FrameInfo
 from lfda_stream.core.params import EventParams
 from lfda_stream.events.classify import Classification, classify
 from lfda_stream.instruments.known import camera_of
@@ -73,6 +75,13 @@ class Detection:
         return list(zip(x, y, *pixel_to_sky(self.info.wcs, x, y), strict=True))
 
     @property
+    def end_mjds(self) -> tuple[float, float]:
+        """The UTC MJD at which the object was at each end, within the frame's own times; NaN where unknown."""
+        info, times_s = self.info, np.array([self.trail.t1_s, self.trail.t2_s])
+        first, second = np.clip(info.mjd_start + times_s / SECONDS_PER_DAY, info.mjd_start, info.mjd_end).tolist()
+        return first, second
+
+    @property
     def flags(self) -> tuple[str, ...]:
         """All the flags of its row: those of the trail, the classification and the identity, and ``fixed``."""
         flags = self.trail.flags + self.classification.flags + self.identity.flags
@@ -87,12 +96,19 @@ class Detection:
 
 
 def to_detections(
-    candidates: Sequence[Trail], frame_id: str, shard: int, info: FrameInfo, seeing_px: float, params: EventParams
+    candidates: Sequence[Trail],
+    frame_id: str,
+    shard: int,
+    info: FrameInfo,
+    seeing_px: float,
+    params: EventParams,
+    block_s: float = math.nan,
 ) -> list[Detection]:
     """Give ids to a frame's candidates, place them on the sky, and classify those that were accepted.
 
     An id ends in ``_1``, ``_2`` and so on for the search's trails, ``_f1`` for one found by following, and ``_r1`` or
-    ``_fr1`` for a rejected candidate. A rejected candidate loses its profile and light curve.
+    ``_fr1`` for a rejected candidate. A rejected candidate loses its profile and light curve. `block_s` is the
+    duration of a block of video.
     """
     camera, info = camera_of(info), replace(info, header="")
     counts: Counter[str] = Counter()
@@ -104,6 +120,6 @@ def to_detections(
         if trail.rejected_by:
             found = replace(found, trail=replace(trail, profile=None, light_curve=None))
         else:
-            found = replace(found, classification=classify(trail, info, seeing_px, params))
+            found = replace(found, classification=classify(trail, info, seeing_px, params, block_s))
         detections.append(replace(found, trail_id=f"{frame_id}_{prefix}{counts[prefix]}", seeing_px=float(seeing_px)))
     return detections

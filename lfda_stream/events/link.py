@@ -16,6 +16,7 @@ from lfda_stream.core.coordinates import Floats
 from lfda_stream.core.params import EventParams
 from lfda_stream.events.arcs import Arcs, Comparison, compare
 from lfda_stream.events.detection import Detection
+from lfda_stream.events.motion_links import motion_links
 
 _NEIGHBOURS = 24  # in time, place and direction, with which each trail is compared for a link
 _NEIGHBOURS_FOR_FIXED = 8  # in place alone; fewer, because one repeat is enough to show that a line is fixed
@@ -34,8 +35,9 @@ class Links(NamedTuple):
 def link(detections: Sequence[Detection], params: EventParams) -> Links:
     """Group the trails that lie on one path, and whose exposures fit one steady motion along it.
 
-    Pairs are joined in the order of their gaps, the smallest first. A trail without a WCS is an event of its own, and
-    so is a fixed one. Trails without a time are joined only within one exposure of one file.
+    Pairs are joined in the order of their gaps, the smallest first. A trail without a WCS is an event of its own,
+    unless video shows its motion, and so is a fixed one. Trails without a time are joined only within one exposure of
+    one file.
     """
     arcs = Arcs.of(detections)
     on_sky = arcs.length > 0
@@ -44,6 +46,7 @@ def link(detections: Sequence[Detection], params: EventParams) -> Links:
     pairs = _likely_pairs(arcs, np.flatnonzero(on_sky & ~fixed), params)
     tests = _compare_pairs(arcs, pairs, params)
     links = pairs[tests.linked][np.argsort(tests.gap[tests.linked], kind="stable")]
+    links = np.vstack([np.array(list(motion_links(detections)), int).reshape(-1, 2), links])
     return Links(_merge_into_events(len(arcs), links, forbidden=pairs[tests.near & tests.off_path]), fixed)
 
 

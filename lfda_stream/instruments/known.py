@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core.coordinates import Site
+from lfda_stream.core.formats import PICTURES, VIDEO, format_of_name
 from lfda_stream.core.frame import UNKNOWN, FrameInfo
 from lfda_stream.instruments.header import Header
 
@@ -28,7 +29,7 @@ _BAD_MASK_PLANES = ("BAD", "NO_DATA", "HOT", "COLD", "NONFUNC", "MISSING_DATA")
 _BAND_KEYS = ("FILTER", "FILTER1", "FILTER2", "FILTER01", "FILTER02", "FILTNAM", "FILTNAME", "BAND")
 _NO_FILTER = re.compile(r"(CLEAR|OPEN|EMPTY|NONE|NOTPRESENT|AIR)\w*|N/A|[\d ]+", re.IGNORECASE)
 
-_NAMING_KEYS = ("TELESCOP", "INSTRUME", "CAMERA", "DETECTOR", "CCDNUM", "CCDID", "SITENAME", "STATION")
+_NAMING_KEYS = ("TELESCOP", "INSTRUME", "CAMERA", "DETECTOR", "CCDNUM", "CCDID", "SITENAME", "STATION", "CAMNO")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -233,10 +234,11 @@ def named_flags(header: Header) -> FlagRule | None:
 def camera_of(info: FrameInfo) -> str:
     """Return a name for a frame's detector, by which frames from the same pixels are recognised.
 
-    Cameras whose headers and sizes agree get the same name.
+    Cameras whose formats, headers and sizes agree get the same name.
     """
     if info.camcol != UNKNOWN:
         return f"SDSS {info.camcol}{info.band}"
     header = Header.parse(info.header.encode())
     names = [str(header.values[key]).strip() for key in _NAMING_KEYS if key in header.values]
+    names += [kind] if (kind := format_of_name(info.source)) in (*PICTURES, VIDEO) else []
     return " ".join([*names, f"{info.width}x{info.height}[{info.hdu}]"])

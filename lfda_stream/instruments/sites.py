@@ -86,7 +86,7 @@ def _geocentric(header: Header) -> Site | None:
 def _geodetic(header: Header, instrument: Instrument) -> Site | None:
     """Return the site from the first usable pair of latitude and longitude keywords, or None."""
     heights = (value for value in map(header.number, _HEIGHT_KEYS) if _HEIGHTS_M[0] < value < _HEIGHTS_M[1])
-    height_m = next(heights, math.nan)
+    height_m = next(heights, header.number("ELEVATIO") if "COSPAR" in header.values else math.nan)  # stvid's
     for north, east in _ANGLE_KEYS:
         site = _site(header.text(north), header.text(east), height_m=height_m)
         if site and (site.latitude or site.longitude):  # capture programs write 0, 0 until a site is set

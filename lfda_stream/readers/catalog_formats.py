@@ -14,12 +14,13 @@ import numpy as np
 
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import is_fits_name
 from lfda_stream.core.text import decode, excerpt, unreadable
 from lfda_stream.instruments import sdss
 from lfda_stream.readers import catalog_text
 from lfda_stream.readers.catalog_columns import Columns, damaged, no_positions, recognise, unit_in_name
 from lfda_stream.readers.catalog_text import read_delimited
-from lfda_stream.readers.fits_stream import FitsFile, is_fits_name
+from lfda_stream.readers.fits_stream import FitsFile
 from lfda_stream.readers.fits_tables import FitsTable, tables_in
 
 _FITS_START = b"SIMPLE"

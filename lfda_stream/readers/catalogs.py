@@ -11,13 +11,13 @@ import numpy as np
 from lfda_stream.core import coordinates
 from lfda_stream.core.arrays import Vector
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import plain_name
 from lfda_stream.core.frame import FrameInfo, Objects, make_objects
 from lfda_stream.core.text import unreadable
 from lfda_stream.instruments import sdss
 from lfda_stream.instruments.sdss import is_photoobj_name
 from lfda_stream.readers.catalog_columns import Columns, damaged, parse_mapping
 from lfda_stream.readers.catalog_formats import is_photoobj, read_columns, read_photoobj
-from lfda_stream.readers.fits_stream import plain_name
 
 _ENDINGS = (".cat", ".ldac", ".sex", ".cat.fits", "_cat.fits", ".ldac.fits", ".fits.cat", ".fits")
 _TEXT_ENDINGS = (".ecsv", ".csv", ".tsv", ".vot", ".xml", ".txt", ".dat")

@@ -20,12 +20,14 @@ from typing import Any, Self, TypeVar
 
 from lfda_stream.core import atomic, logins, urls
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import FITS, format_of_name, plain_name
 from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import MaskParams
 from lfda_stream.instruments.sdss import ENDINGS, SdssName, archive_root, is_photoobj_name, parse_name, photoobj_folders
 from lfda_stream.readers.catalogs import catalog_names
-from lfda_stream.readers.fits_stream import plain_name
-from lfda_stream.readers.frames import NAMED_AS_SIDE_FILE, ReadOptions, read_frames
+from lfda_stream.readers.fits_frames import NAMED_AS_SIDE_FILE
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.readers.frames import read_frames
 from lfda_stream.readers.hdu_roles import Listing
 from lfda_stream.readers.remote import fetch
 from lfda_stream.readers.remote.servers import ABSENT, CONNECTIONS, REFUSED, IsFile, NoIndex
@@ -248,11 +250,13 @@ class Downloads:
     def _folder_listing(self, order: Order) -> Listing:
         """Return the listing of a remote file's folder, in which to look for its weights and flags.
 
-        It is empty for a local file, whose side files need no download, for an SDSS frame, which has none, and for an
-        address that ends in a slash, which has no folder.
+        It is empty for a local file, whose side files need no download, for an SDSS frame or a picture, which has
+        none, and for an address that ends in a slash, which has no folder.
         """
         place = order.place
-        if not urls.is_url(place) or urls.ends_in_slash(place) or parse_name(urls.file_name(place)):
+        name = urls.file_name(place)
+        is_not_fits = format_of_name(name) not in ("", FITS)
+        if not urls.is_url(place) or urls.ends_in_slash(place) or parse_name(name) or is_not_fits:
             return Listing([])
         folder = urls.folder_of(place)
         return self._once(f"listing {folder}", order, lambda _: Listing(self._once(folder, order, _names_if_listed)))

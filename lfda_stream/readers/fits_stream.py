@@ -37,18 +37,7 @@ DTYPES: Final = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8
 
 _READ_BYTES = 2**20
 _FAST_BZ2_MIN_BYTES = 2**20  # libbz2 decompresses a smaller file in less time than numba takes to load
-_COMPRESSION_SUFFIX = re.compile(r"(\.fz)?(\.bz2|\.gz)?$", re.IGNORECASE)
 _END = re.compile(rb"(?:.{80})*?(?=END[ \0]{5})", re.DOTALL)
-
-
-def plain_name(name: str) -> str:
-    """Return a file's name without its compression suffixes (.fz, .bz2 and .gz)."""
-    return _COMPRESSION_SUFFIX.sub("", name, count=1)
-
-
-def is_fits_name(name: str) -> bool:
-    """Return whether a name is that of a FITS file, compressed or not."""
-    return plain_name(name).lower().endswith((".fits", ".fit", ".fts")) or name.lower().endswith(".fz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,8 +238,8 @@ class FitsFile:
             return InputError(message, "HTML page")
         if start.startswith(b"version https://git-lfs"):
             return InputError(f"{self.path} is a Git LFS pointer, not FITS. Fetch it with git lfs pull.", "not FITS")
-        remedy = "Unpack it if it is packed with anything but bz2 or gzip, or get a new copy."
-        return InputError(f"{self.path} is not FITS: it does not start with SIMPLE. {remedy}", "not FITS")
+        remedy = "Extract it if it is compressed with anything but bz2 or gzip, or get a new copy."
+        return InputError(f"{self.path} is not FITS, nor a JPEG, PNG, TIFF or video. {remedy}", "not FITS")
 
 
 def _open_bz2(file: Any) -> Any:

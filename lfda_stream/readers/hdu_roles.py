@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import is_fits_name, plain_name
 from lfda_stream.core.text import excerpt
 from lfda_stream.instruments.header import Header
 from lfda_stream.instruments.known import INSTRUMENTS, Instrument
-from lfda_stream.readers.fits_stream import FitsFile, Hdu, is_fits_name, plain_name
+from lfda_stream.readers.fits_stream import FitsFile, Hdu
 from lfda_stream.readers.pixels import Planes, is_image
 
 _SAMPLED_ROWS = 64

@@ -1,4 +1,4 @@
-"""The pixels that ``--ignore`` marks as never being sky, from a FITS mask or a DS9 region file."""
+"""The pixels that ``--ignore`` marks as never being sky, from a mask (FITS or a picture) or a DS9 region file."""
 
 import contextlib
 import functools
@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from lfda_stream.core import formats
 from lfda_stream.core.arrays import Flags
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.text import excerpt, read_text, unreadable
 from lfda_stream.readers.fits_stream import FitsFile
+from lfda_stream.readers.pictures import read_pictures
 from lfda_stream.readers.pixels import Planes, is_image
 
 CAUSE = "bad --ignore file"
 MAX_REGION_BYTES = 2_000_000
-_FITS_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"BZh")
+_INVERTED = -1  # in place of an HDU's number, for a picture whose white part is the sky
+_WHITE_IS_SKY = "the mask of --ignore is white in the middle, so its black part was ignored, as RMS does"
+_MIN_WHITE_MIDDLE = 0.75  # the fraction of a mask's middle that must be white for that
 _SHAPES = ("circle", "ellipse", "box", "polygon", "annulus")
 _NUMBER = re.compile(r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?)[ipd]?")  # its unit may be pixels or degrees
 _MAX_NUMBER = 1e12  # far beyond any frame, yet small enough for the geometry not to overflow
@@ -33,9 +37,14 @@ def check_ignored(path: str) -> None:
     _read(path, _mtime_ns(path))
 
 
-def ignored_pixels(path: str, info: FrameInfo) -> Flags:
-    """Return True for each pixel of a frame that is to be ignored. A file of several masks has one for each HDU."""
-    return _ignored(path, _mtime_ns(path), info.shape, info.hdu)
+def ignored_pixels(path: str, info: FrameInfo) -> tuple[Flags, list[str]]:
+    """Return True for each pixel of a frame that is to be ignored, and any warnings.
+
+    A file of several masks has one for each HDU.
+    """
+    content = _read(path, version := _mtime_ns(path))
+    is_inverted = isinstance(content, dict) and _INVERTED in content
+    return _ignored(path, version, info.shape, info.hdu), [_WHITE_IS_SKY] if is_inverted else []
 
 
 def _mtime_ns(path: str) -> int:
@@ -62,16 +71,18 @@ def _ignored(path: str, mtime_ns: int, shape: tuple[int, int], hdu: int) -> Flag
 
 @functools.lru_cache(1)
 def _read(path: str, mtime_ns: int) -> dict[int, Flags] | list[Any]:
-    """Return a FITS file's masks by HDU number, or a DS9 file's regions. `mtime_ns` is only part of the cache key."""
+    """Return a file's masks by HDU number, or a DS9 file's regions. `mtime_ns` is only part of the cache key."""
     try:
         with Path(path).open("rb") as file:
             start = file.read(MAX_REGION_BYTES + 1)
     except OSError as error:
         raise unreadable(path, error) from error
-    if start.startswith(_FITS_STARTS):
+    if (kind := formats.format_of_content(start)) == formats.FITS:
         return _read_masks(path)
+    if kind in formats.PICTURES:
+        return _read_picture_mask(path, kind)
     if len(start) > MAX_REGION_BYTES:
-        raise InputError(f"{path} is no FITS file, and over the 2 MB that regions may take. Give a FITS mask.", CAUSE)
+        raise InputError(f"{path} is no mask, and over the 2 MB that regions may take. Give a FITS or PNG mask.", CAUSE)
     return _read_regions(path)
 
 
@@ -82,6 +93,19 @@ def _read_masks(path: str) -> dict[int, Flags]:
     if not masks:
         raise InputError(f"{path} holds no image. Give a mask that is 0 on the sky, or a DS9 region file.", CAUSE)
     return masks
+
+
+def _read_picture_mask(path: str, kind: str) -> dict[int, Flags]:
+    """Return the pixels that a picture marks: the opaque ones if some are not, and otherwise the white ones.
+
+    The masks of meteor cameras are the other way round. They are known by their middle, which is surely sky.
+    """
+    picture = next(read_pictures(path, kind))
+    if picture.transparent is not None and picture.transparent.any():
+        return {0: ~picture.transparent}
+    white = picture.grey > picture.grey.max() / 2
+    middle = white[tuple(slice(side // 4, side - side // 4) for side in white.shape)]
+    return {_INVERTED: ~white} if middle.mean() > _MIN_WHITE_MIDDLE and not white.all() else {0: white}
 
 
 def _read_regions(path: str) -> list[Any]:

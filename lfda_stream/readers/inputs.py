@@ -1,44 +1,60 @@
-"""Expansion of the user's inputs (files, folders, globs, URLs and @lists) into the paths and URLs of FITS files."""
+"""Expansion of the user's inputs (files, folders, globs, URLs and @lists) into the paths and URLs of their files."""
 
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from lfda_stream.core import logins
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.formats import FITS, IN_FOLDERS, format_of_name
 from lfda_stream.core.text import read_text, unreadable
 from lfda_stream.core.urls import file_name, is_url, user_path
 from lfda_stream.core.workers import Progress, no_progress
 from lfda_stream.instruments.sdss import Selection, is_photoobj_name, parse_name
-from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.remote.folders import Walk, is_plainly_a_file
 
 _WILDCARD = re.compile(r"[*?[]")
+_OWN_FIGURES = ("show.png", "completeness.png")  # the default names of lfda-stream's figures
 
 
 class Inputs:
-    """The FITS files that some inputs name, each once as an absolute path or a URL, with counts of what was skipped."""
+    """The files that some inputs name, each once as an absolute path or a URL, with counts of what was skipped.
+
+    Of the files that are found in a folder or by a glob, those of the `chosen` formats are taken. If none are chosen,
+    an input's pictures and videos are taken only if it has no FITS image, since they are then only its previews.
+    """
 
     def __init__(
-        self, inputs: Iterable[str | os.PathLike[str]], selection: Selection, progress: Progress = no_progress
+        self,
+        inputs: Iterable[str | os.PathLike[str]],
+        selection: Selection,
+        progress: Progress = no_progress,
+        chosen: Collection[str] = (),
     ) -> None:
         self.paths: set[str] = set()
         self.failures: list[Failure] = []  # inputs that name nothing
         self.skipped = 0  # the number of files that were skipped because they are not images
         self.unselected = 0  # the number of images that the selection leaves out
         self.stores = 0  # folders in Zarr format, which are not looked into
-        self._selection = selection
+        self.other_formats = Counter[str]()  # the images that were skipped for their format, by that
+        self._selection, self._chosen = selection, chosen
+        self._found: list[tuple[str, str]] = []  # the paths and formats of one input's files, but for FITS
+        self._has_fits = False  # whether that input has a FITS image
         self._visited: set[Path] = set()
         self._links: list[str] = []
         self._queries: dict[str, str] = {}  # the whole query of each public URL that does not show its file's name
         self._to_ask: list[str] = []  # the typed URLs that may be folders
         for word in inputs:
             self._add_input(os.fspath(word))
+            self._end_input()
         walk = Walk(selection, progress, self.failures)
-        for url, named in walk.files(self._to_ask):
-            self._add_file(url, named=named)
+        for files in walk.files(self._to_ask):
+            for url, named in files:
+                self._add_file(url, named=named)
+            self._end_input()
         self._drop_duplicate_links()
         self.stores += walk.stores
         self.pruned = walk.pruned  # a server's folders that the selection rules out
@@ -63,7 +79,7 @@ class Inputs:
             return
         if not is_plainly_a_file(url):
             self._to_ask.append(typed)
-        elif is_fits_name(file_name(url)) or self._is_only_query(url):
+        elif format_of_name(file_name(url)) or self._is_only_query(url):
             self._add_file(url, named=True)
 
     def _is_only_query(self, url: str) -> bool:
@@ -109,6 +125,8 @@ class Inputs:
         if ("zarr.json", False) in entries:  # a store, perhaps the very one that is being filled
             self.stores += 1
             return
+        if is_report([name for name, _ in entries]):
+            return
         for name, is_subfolder in entries:
             if is_subfolder:
                 self._add_folder(folder / name)
@@ -116,11 +134,30 @@ class Inputs:
                 self._add_file(f"{str(folder).rstrip('/')}/{name}", named=False)
 
     def _add_file(self, path: str, *, named: bool) -> None:
-        """Add one file, or count it as skipped. One that the user `named` explicitly needs no FITS suffix."""
+        """Add one file, or count it as skipped. One that the user `named` explicitly is taken whatever its suffix."""
         name = file_name(path)
-        if not (is_image_name(name) or (named and not is_photoobj_name(name))):
+        kind = image_format(name)
+        self._has_fits |= kind == FITS and not named
+        if is_photoobj_name(name) or not (kind or named):
             self.skipped += 1
-        elif not self._selection.takes(name):
+        elif named or (kind == FITS and FITS in (self._chosen or [FITS])):
+            self._take(path)
+        else:
+            self._found.append((path, kind))
+
+    def _end_input(self) -> None:
+        """Take or skip the pictures and videos that were found in one input, now that all its files are known."""
+        wanted = self._chosen or ([] if self._has_fits else IN_FOLDERS)
+        for path, kind in self._found:
+            if kind in wanted:
+                self._take(path)
+            else:
+                self.other_formats[kind] += 1
+        self._found, self._has_fits = [], False
+
+    def _take(self, path: str) -> None:
+        """Add a file to the paths, unless the selection leaves it out."""
+        if not self._selection.takes(name := file_name(path)):
             self.unselected += 1
         else:
             self.paths.add(path)
@@ -131,13 +168,18 @@ class Inputs:
         """Add the files, folders, globs and URLs that an @list gives, one on each line."""
         for line in _lines(listing):
             # A plain absolute path is checked only when it is read: checking millions of files here takes hours.
-            if line.startswith("/") and line.isascii() and is_fits_name(line) and not re.search(r"[*?[]|/\.|//", line):
+            if (
+                line.startswith("/")
+                and line.isascii()
+                and format_of_name(line)
+                and not re.search(r"[*?[]|/\.|//", line)
+            ):
                 self._add_file(line, named=True)
             elif is_url(line):
                 self._add_url(line)
             elif not any(self._add_existing(path) for path in _candidate_paths(line, listing)):
                 may_be_url = logins.hide_secrets(line, [line]) != line
-                if is_fits_name(line) and not _WILDCARD.search(line) and not may_be_url:
+                if format_of_name(line) and not _WILDCARD.search(line) and not may_be_url:
                     self._add_path(Path(line), named=True)
                 else:
                     self._report_missing(line, f"is listed in {listing} but does not exist")
@@ -165,12 +207,17 @@ def is_folder(entry: os.DirEntry[str]) -> bool:
         return False
 
 
-def is_image_name(name: str) -> bool:
-    """Return whether a file that is found in a folder should be read as an image, judging by its name.
+def image_format(name: str) -> str:
+    """Return the format of a file that is found in a folder, by its name, or "" if it is no image of the sky.
 
     That excludes SDSS's catalogues, and ``._x.fits``, in which macOS keeps the attributes of ``x.fits``.
     """
-    return is_fits_name(name) and not name.startswith("._") and not is_photoobj_name(name)
+    return "" if name.startswith("._") or name in _OWN_FIGURES or is_photoobj_name(name) else format_of_name(name)
+
+
+def is_report(names: Collection[str]) -> bool:
+    """Return whether a folder with entries of these names is a report of lfda-stream, whose pictures are no input."""
+    return "report.css" in names and "marks.js" in names
 
 
 def _lines(listing: Path) -> Iterator[str]:

@@ -143,7 +143,7 @@ def _measure_paths(task: _PathTask) -> list[Detection]:
     from lfda_stream.search.image_search import measure_path, path_trials
 
     frame, events = task.frame.load(task.params.mask), task.params.events
-    context = Context(cleaned(Scene(frame.image, frame.mask)))
+    context = Context(cleaned(Scene(frame.signal, frame.mask)))
     candidates: list[Trail] = []
     for path in task.paths:
         min_snr = prediction.follow_threshold(path_trials(path.slack_px, path.fwhm_px), events)

@@ -17,6 +17,7 @@ from lfda_stream.events.detection import Detection, Identity
 from lfda_stream.results.same_pixels import demote_repeats
 from lfda_stream.results.status import Caveats, open_files_line
 from lfda_stream.search.trail import Trail
+from lfda_stream.store.amendments import amended, read_amendments
 from lfda_stream.store.repeats import NO_SHARD, FirstCopies
 from lfda_stream.store.result_sets import Results, SavedStep, digest, is_intact
 
@@ -48,7 +49,7 @@ class Searches:
     def detections(self, *, rejected: bool = False) -> list[Detection]:
         """Return what was found, in the table's order. Trails that stay on the same pixels are demoted."""
         steps = list(self.steps.values())
-        detections = _in_order(found for step in steps for found in step.detections(rejected=rejected))
+        detections = _in_order(_read(steps, self.results, rejected))
         if self.results.method != "paper":
             detections = demote_repeats(detections, steps, self.results.params.faint.min_confidence)
         return [found for found in detections if rejected or not found.trail.rejected_by]
@@ -138,7 +139,7 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
     for leads in assign_leads(results, searches, blind):
         if step := results.step(leads.shard, "follow", leads.inputs_digest):
             steps[leads.shard].append(step)
-            detections += step.detections(rejected=rejected)
+            detections += _read([step], results, rejected)
         else:
             unfollowed.append(leads.shard)
     detections = _in_order(detections)
@@ -148,6 +149,16 @@ def gather(results: Results, *, rejected: bool = False, linked: bool = True) -> 
     failures = [failure for done in steps.values() for step in done for failure in step.failures]
     gathered = Gathered(results, detections, +counts, failures, searches.unsearched, unfollowed, dict(steps))
     return replace(gathered, detections=gathered.linked_with()) if linked else gathered
+
+
+def _read(steps: Iterable[SavedStep], results: Results, rejected: bool) -> Iterator[Detection]:
+    """Yield the detections of some steps, with any time or WCS that their frames have been given since."""
+    amendments = read_amendments(results.store)
+    for found in (found for step in steps for found in step.detections(rejected=rejected)):
+        if found.frame_id in amendments:
+            info = amended(found.frame_id, found.info, amendments)
+            found = replace(found, info=info, sky_ends=Detection.of(found.trail, info).sky_ends)
+        yield found
 
 
 def _with_curves_of(stored: Trail, found: Detection) -> Detection:
@@ -172,11 +183,26 @@ def _linked(detections: list[Detection], params: EventParams) -> list[Detection]
     if not trails:
         return detections
     links = link(trails, params)
+    trails = _with_kinds_of_events(trails, links.event.tolist())
     joined = {
         found.trail_id: replace(_as_fixed(found) if fixed else found, event_id=trails[first].trail_id)
         for found, first, fixed in zip(trails, links.event, links.fixed, strict=True)
     }
     return [joined.get(found.trail_id, found) for found in detections]
+
+
+def _with_kinds_of_events(trails: list[Detection], events: list[int]) -> list[Detection]:
+    """Return the trails with one kind for all the timed pieces of an event, since one piece shows only a part of it."""
+    from lfda_stream.events.motion_links import kind_of_event
+
+    pieces = defaultdict[int, list[Detection]](list)
+    for found, event in zip(trails, events, strict=True):
+        pieces[event] += [found] if math.isfinite(found.trail.t1_s) else []
+    kinds = {event: kind_of_event(timed) for event, timed in pieces.items() if len(timed) > 1}
+    return [
+        replace(found, classification=replace(found.classification, kind=kinds[event])) if event in kinds else found
+        for found, event in zip(trails, events, strict=True)
+    ]
 
 
 def _with_names(detections: list[Detection], results: Results, stamps: dict[int, str]) -> list[Detection]:

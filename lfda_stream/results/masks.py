@@ -112,5 +112,7 @@ def _cards(info: FrameInfo, frame_id: str, trails: int) -> Iterator[tuple[str, o
     yield "SRCHDU", info.hdu, "HDU of the frame in SOURCE"
     yield "SRCPLANE", info.plane, "plane of a time cube"
     yield "NTRAILS", trails, "their pixels are 1, and all others 0"
+    if info.top_down:
+        yield "ROWORDER", "TOP-DOWN", "the first row is the top of the picture"
     if math.isfinite(info.mjd_start):
         yield "MJD-OBS", info.mjd_start, "start of the exposure, UTC"

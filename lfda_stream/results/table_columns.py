@@ -57,6 +57,8 @@ TRAIL_COLUMNS: Final = [
     *_columns("miss_arcsec", float, "arcsec", ".1f"),
     *_columns("apparent_mag", float, "mag", ".2f"),
     *_columns("possible_ids"),
+    *_columns("mjd1 mjd2", float, "d", ".8f"),
+    *_columns("speed_px_s", float, "pix / s", ".2f"),
 ]
 UNSEEN_COLUMNS: Final = [
     *_PLACE,
@@ -114,6 +116,7 @@ def trail_row(found: Detection) -> Row:
     trail, info = found.trail, found.info
     values = frame_values(found.frame_id, info) | values_of(found, "trail_id event_id")
     values |= values_of(trail, "x1 y1 x2 y2 length_px fwhm_px snr flux found_by rejected_by bow_px confidence")
+    values |= {"speed_px_s": trail.speed_px_s} | dict(zip(("mjd1", "mjd2"), found.end_mjds, strict=True))
     values |= values_of(
         found.classification, "kind distance_km distance_err_km distance_min_km fit_chi2 blink_period_px"
     )

@@ -194,11 +194,11 @@ def _run_trial(trial: _Trial) -> Vector:
     Both are NaN if the trail could not be added, because the frame is blank or too small.
     """
     frame = trial.frame.load(trial.results.params.mask)
-    noise = _search(frame, frame.image, trial.results).noise
+    noise = _search(frame, signal := frame.signal, trial.results).noise
     outcomes = np.full((len(trial.cases), 2), np.nan)
     for outcome, (fwhm_px, length_px, peak) in zip(outcomes, trial.cases, strict=True):
         if noise > 0 and (ends := _random_ends(np.random.default_rng(trial.seed), frame.info.shape, length_px)):
-            image, truth = add_trail(frame.image, *ends, peak=peak * noise, seeing_px=fwhm_px)
+            image, truth = add_trail(signal, *ends, peak=peak * noise, seeing_px=fwhm_px)
             recovered = any(map(truth.matches, _search(frame, image, trial.results).trails))
             outcome[:] = recovered, frame.info.mag_per_arcsec(truth.flux, truth.length_px)
     return outcomes

@@ -12,7 +12,8 @@ from lfda_stream.core.errors import InputError, printable
 from lfda_stream.core.frame import Frame, FrameInfo
 from lfda_stream.core.params import Params
 from lfda_stream.core.urls import file_name, user_path
-from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.readers.frames import read_frames
 from lfda_stream.store.frame_ids import frame_id, id_stem
 from lfda_stream.store.result_sets import Results, result_names
 from lfda_stream.store.root import Store, StrPath
@@ -41,7 +42,7 @@ def stages(
     Parameters
     ----------
     source : str, path, xarray.Dataset or 2-D array
-        A store, a FITS file, one frame of `open_store`, or an image.
+        A store, an image file, one frame of `open_store`, or an image.
     frame : str, optional
         A ``frame_id``, or a part of a file's name that matches one frame. Needed if `source` holds several.
     mask : 2-D array, optional
@@ -75,7 +76,9 @@ def stages(
 
         The attributes ``PASS_rejected_by`` name the check that failed: "no_rectangles", "theta_spread", "theta_gap" or
         "r_gap", or "" if the pass accepted a line. ``noise``, ``seeing_px`` and ``trailed_stars`` describe the frame.
-        One from a store or a file also has ``frame_id`` and ``source``.
+        One from a store or a file also has ``frame_id``, ``source`` and ``top_down``, which is 1 if row 0 is the top.
+        A block of video adds ``maximum``, ``mean``, ``scatter`` and ``peak_frame``; its ``image`` is the first less the
+        second.
 
     Raises
     ------
@@ -93,9 +96,8 @@ def stages(
     >>> bool(steps["candidate_snr"].max() > 100)
     True
     """
-    from lfda_stream.image.scene import Scene
     from lfda_stream.search.image_search import scene_of
-    from lfda_stream.search.stages import stage_dataset
+    from lfda_stream.search.stages import frame_stages, stage_dataset
 
     params = params or Params()
     if place := _store_and_frame_id(source):
@@ -107,8 +109,7 @@ def stages(
     if mask is not None:
         raise InputError("`mask` goes with an image. A store's or a file's mask is drawn from `params`.")
     identity, loaded = load_frame(source, frame, params)
-    dataset = stage_dataset(Scene(loaded.image, loaded.mask), params, nanomaggies=loaded.info.nanomaggies)
-    return dataset.assign_attrs(frame_id=identity, source=printable(loaded.info.source))
+    return frame_stages(loaded, params).assign_attrs(frame_id=identity, source=printable(loaded.info.source))
 
 
 def search_settings(store: Store, name: str | None, method: str | None = None, params: Params | None = None) -> Results:
@@ -126,7 +127,7 @@ def search_settings(store: Store, name: str | None, method: str | None = None, p
 
 
 def load_frame(source: StrPath, query: str | None, params: Params) -> tuple[str, Frame]:
-    """Return the id and the `Frame` that `query` names in a store or a FITS file, masked according to `params`."""
+    """Return the id and the `Frame` that `query` names in a store or a file, masked according to `params`."""
     if not user_path(source).is_file():
         stored = find_frame(Store.open(source), query)
         return stored.frame_id, stored.load(params.mask)

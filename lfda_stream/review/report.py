@@ -173,7 +173,9 @@ def _tasks_by_shard(
 
 def _draw_frame(task: _DrawingTask) -> None:
     trails = [(number, found.trail, _profile_models(found, task.params)) for number, found in task.trails]
-    report_page.write_pictures(task.folder, task.frame.read_image(), task.frame.read_mask(), trails)
+    report_page.write_pictures(
+        task.folder, task.frame.read_pixels(), task.frame.read_mask(), trails, task.frame.info.top_down
+    )
 
 
 def _profile_models(found: Detection, params: EventParams) -> report_page.Models:

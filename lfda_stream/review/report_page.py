@@ -17,8 +17,9 @@ import cv2
 import jinja2
 
 from lfda_stream.core import atomic
-from lfda_stream.core.arrays import Image, Image8, Mask, Vector
+from lfda_stream.core.arrays import Image8, Mask, Vector
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.video_block import Pixels
 from lfda_stream.review import pictures
 from lfda_stream.search.trail import Curve, Trail
 
@@ -76,20 +77,26 @@ def write_page(folder: Path, summary: Summary, rows: Sequence[Mapping[str, Any]]
     return folder / "index.html"
 
 
-def write_pictures(folder: Path, image: Image, mask: Mask, trails: Sequence[tuple[int, Trail, Models]]) -> None:
+def write_pictures(
+    folder: Path, pixels: Pixels, mask: Mask, trails: Sequence[tuple[int, Trail, Models]], top_down: bool
+) -> None:
     """Write a picture of one frame, and a straightened cutout and the curves of each of its trails.
 
-    Each of `trails` is the number of its row in the report, the trail, and the fits to its cross-section.
+    Each of `trails` is the number of its row in the report, the trail, and the fits to its cross-section. `top_down`
+    says that row 0 is the frame's top.
     """
-    flat = pictures.subtract_sky(image, mask)
-    frame_file = _write_jpeg(folder, f"frame-{trails[0][0]}", pictures.frame_picture(flat))
+    image, rows = pixels.image, slice(None, None, 1 if top_down else -1)
+    flat = pictures.subtract_sky(pixels.signal, mask)
+    whole = pictures.frame_picture(pictures.subtract_sky(image, mask) if pixels.block else flat)  # with its stars
+    frame_file = _write_jpeg(folder, f"frame-{trails[0][0]}", whole[rows])
     for number, trail, fits in trails:
         points = min(max(12, (trail.snr / POINT_SNR) ** 2), MAX_POINTS)
         data = {
             "frame": frame_file,
             "shape": image.shape,
+            "top_down": top_down,
             "guide_lines": pictures.guide_lines(trail, image.shape),
-            "strip": _write_jpeg(folder, f"strip-{number}", pictures.strip_picture(flat, trail)),
+            "strip": _write_jpeg(folder, f"strip-{number}", pictures.strip_picture(flat, trail)[rows]),
             "extent": pictures.strip_extent(trail),
             "profile": _curve_data(trail.profile, 3 * points),
             "light_curve": _curve_data(trail.light_curve, points),
@@ -110,8 +117,8 @@ def _is_report(folder: Path, assets: Mapping[str, bytes]) -> bool:
 
 
 def _write_jpeg(folder: Path, stem: str, picture: Image8) -> str:
-    """Write a picture with y running upwards, and return the file's name."""
-    _, encoded = cv2.imencode(".jpg", picture[::-1], [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
+    """Write a picture, and return the file's name."""
+    _, encoded = cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
     (folder / PICTURES / f"{stem}.jpg").write_bytes(encoded.tobytes())
     return f"{stem}.jpg"
 
@@ -129,9 +136,9 @@ def _rounded(values: Iterable[float]) -> list[float]:
 
 
 def _json_value(value: Any) -> Any:
-    """Return a table's value for JSON: a float is rounded to 11 digits, and NaN or infinity becomes None."""
+    """Return a table's value for JSON: a float is rounded to 13 digits, and NaN or infinity becomes None."""
     if isinstance(value, float):
-        return float(f"{value:.11g}") if math.isfinite(value) else None
+        return float(f"{value:.13g}") if math.isfinite(value) else None
     return value
 
 

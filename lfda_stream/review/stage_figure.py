@@ -46,6 +46,7 @@ PAPER_VERDICTS = {
 }
 SHAPE_KINDS = {"ridge": ("ridges", "#7dff8a"), "chain": ("flashes", "#ff5fa2"), "star": ("trailed stars", "#ffe14d")}
 MAX_CANDIDATES_SHOWN = 12
+_OF_THE_FRAME = "frame"  # the label of the panels whose axes are the frame's pixels
 SMALL_SIDE = 512  # px of the pictures in the smaller panels
 
 
@@ -79,11 +80,20 @@ def skipped_figure(image: Image, mask: Mask, title: str) -> Figure:
     return figure
 
 
+def oriented(figure: Figure, top_down: bool) -> Figure:
+    """Return a figure whose pictures of the frame have row 0 at the top, if that is where it belongs."""
+    for axes in figure.axes:
+        if top_down and axes.get_label() == _OF_THE_FRAME:
+            axes.invert_yaxis()
+    return figure
+
+
 def draw_picture(axes: Axes, picture: Image, shape: tuple[int, ...], title: str, **style: object) -> None:
     """Draw a picture of any size over the pixel coordinates of a frame of this shape. `style` goes to `imshow`."""
     extent = (-0.5, shape[1] - 0.5, -0.5, shape[0] - 0.5)
     axes.imshow(picture, origin="lower", extent=extent, **{"cmap": "gray", "vmin": 0, "vmax": 255} | style)  # type: ignore[arg-type]
     axes.set_autoscale_on(False)
+    axes.set_label(_OF_THE_FRAME)
     axes.set_title(title, fontsize=11, parse_math=False)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from lfda_stream.core.arrays import Image
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import FaintParams, Params
+from lfda_stream.core.video_block import LAYERS
 from lfda_stream.image.cleaning import cleaned
 from lfda_stream.image.geometry import corner, tiles
 from lfda_stream.image.pyramid import PyramidLevel
@@ -18,10 +20,12 @@ from lfda_stream.image.scene import Scene
 from lfda_stream.image.strip import to_pixels
 from lfda_stream.search import radon
 from lfda_stream.search.faint_pass import TILE_OVERLAP, filtered_rows
+from lfda_stream.search.frame_search import findings_of
 from lfda_stream.search.image_search import reason_to_skip, search_image
 from lfda_stream.search.paper_passes import PaperPass, tile_passes
 from lfda_stream.search.shape_pass import find_shapes
 from lfda_stream.search.shapes import ridge_scales
+from lfda_stream.search.trail import Findings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +34,18 @@ CANDIDATE_FIELDS = ("x1", "y1", "x2", "y2", "fwhm_px", "snr", "flux", "found_by"
 RADON_ANGLES = 360
 
 
-def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) -> xr.Dataset:
+def frame_stages(frame: Frame, params: Params) -> xr.Dataset:
+    """Return the stages of a frame's search. For a block of video, ``image`` is its maximum less its mean."""
+    scene, found = Scene(frame.signal, frame.mask), findings_of(frame, params)
+    stages = stage_dataset(scene, params, nanomaggies=frame.info.nanomaggies, found=found)
+    planes = {"maximum": frame.image} | {name: getattr(frame.block, name) for name in LAYERS} if frame.block else {}
+    stages = stages.assign({name: (("y", "x"), plane) for name, plane in planes.items()})
+    return stages.assign_attrs(top_down=int(frame.info.top_down))
+
+
+def stage_dataset(
+    scene: Scene, params: Params, *, nanomaggies: bool = False, found: Findings | None = None
+) -> xr.Dataset:
     """Return the stages of all four passes, made by the code that `detect` runs.
 
     With ``PASS`` for ``bright`` or ``dim``, and ``N`` for a binning of 2, 4, 8 or 16:
@@ -51,14 +66,14 @@ def stage_dataset(scene: Scene, params: Params, *, nanomaggies: bool = False) ->
     The attributes ``PASS_rejected_by`` name the check that failed: ``no_rectangles``, ``theta_spread``,
     ``theta_gap`` or ``r_gap``; they are empty for an accepted line. Others are ``noise``, ``seeing_px`` and
     ``trailed_stars``. Lines are x cos(theta) + y sin(theta) = r, in radians and px.
-    An image larger than a tile is shown as one.
+    An image larger than a tile is shown as one. `found` is the result of the search, if that has been done.
     """
     import xarray as xr
 
     if reason := reason_to_skip(scene):
         raise InputError(f"This frame is not searched ({reason}), so it has no stages. Choose another.", reason)
     height, width = scene.shape
-    found = search_image(scene.original, scene.mask, params, nanomaggies=nanomaggies)  # on a scene that it may change
+    found = found or search_image(scene.original, scene.mask, params, nanomaggies=nanomaggies)  # on its own scene
     frame = _dataset(
         {"image": (("y", "x"), scene.original), "mask": (("y", "x"), scene.mask)}
         | {

@@ -33,7 +33,7 @@ class Trail:
     flux : float
         Its sum in image units, bridged across other sources.
     found_by : str
-        ``bright``, ``dim``, ``shape``, ``faint`` or ``follow``.
+        ``bright``, ``dim``, ``shape``, ``faint``, ``follow`` or, in video, ``motion``.
     flags : tuple of str
         Named doubts and remarks, such as ``end_at_edge``.
     rejected_by : str
@@ -49,6 +49,9 @@ class Trail:
         The chance, from 0 to 1, that a moving object drew it. NaN for the paper's method, which has no classifier.
     ra1, dec1, ra2, dec2 : float
         Its ends in ICRS degrees, where `find_trails` had a WCS; else NaN.
+    t1_s, t2_s : float
+        When the object was at each end, in seconds from the frame's start. Either may be the earlier. They are NaN
+        unless the frame sums up a block of video.
 
     Examples
     --------
@@ -78,11 +81,18 @@ class Trail:
     dec1: float = field(default=math.nan, compare=False)
     ra2: float = field(default=math.nan, compare=False)
     dec2: float = field(default=math.nan, compare=False)
+    t1_s: float = field(default=math.nan, compare=False)
+    t2_s: float = field(default=math.nan, compare=False)
 
     @property
     def length_px(self) -> float:
         """The distance between the ends."""
         return math.hypot(self.x2 - self.x1, self.y2 - self.y1)
+
+    @property
+    def speed_px_s(self) -> float:
+        """The mean speed from end to end. It is NaN if the times are unknown, or too close to tell apart."""
+        return self.length_px / abs(self.t2_s - self.t1_s) if self.t1_s != self.t2_s else math.nan
 
     @property
     def line(self) -> Segment:

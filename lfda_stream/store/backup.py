@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Final
 
 from lfda_stream.core import atomic
+from lfda_stream.core.video_block import LAYERS
 from lfda_stream.store.documents import METADATA, damaged_in_shard
 
 BACKUP: Final = "spare.zip"
@@ -20,8 +21,13 @@ def write_backup(shard: Path, plan: bytes) -> None:
     """Write the backup of the shard in the folder `shard`. `plan` is the content of its plan's file."""
     patterns = (METADATA, f"*/{METADATA}", f"*/*/{METADATA}", "*/*/c.*")
     files = sorted(path for pattern in patterns for path in shard.glob(pattern))
-    small = [path for path in files if path.parent.name != "image" or path.name == METADATA]
+    small = [path for path in files if not holds_pixels(path)]
     _write(shard, {path.relative_to(shard).as_posix(): path.read_bytes() for path in small} | {PLAN_COPY: plan})
+
+
+def holds_pixels(path: Path) -> bool:
+    """Return whether a file of a shard holds one frame's pixels, and so has no copy in the backup."""
+    return path.parent.name in ("image", *LAYERS) and path.name != METADATA
 
 
 def read_backup(shard: Path) -> dict[str, bytes]:

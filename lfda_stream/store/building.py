@@ -17,7 +17,8 @@ from lfda_stream.core.text import unreadable
 from lfda_stream.core.urls import file_name
 from lfda_stream.core.workers import counted, run_groups, run_tasks
 from lfda_stream.readers.downloads import Copy, Downloads, Order
-from lfda_stream.readers.frames import WHOLE, Part, holds_images, sky_images
+from lfda_stream.readers.fits_frames import WHOLE, Part, holds_images, sky_images
+from lfda_stream.store.amendments import Amendment, amendment
 from lfda_stream.store.originals import fingerprint
 from lfda_stream.store.repeats import NO_SHARD, KnownFrames
 from lfda_stream.store.result_sets import searched_frames
@@ -56,6 +57,7 @@ class StagedFile:
     has_images: bool = True  # False for a FITS file that has only tables
     skipped: list[str] = field(default_factory=list)  # the reason for each image that was skipped
     repeated: list[tuple[str, int]] = field(default_factory=list)  # the id and shard of each frame that it repeats
+    amendments: dict[str, Amendment] = field(default_factory=dict)  # to those frames, by id
 
     def without_repeats(self, known: KnownFrames) -> "StagedFile":
         """Return this file without the frames that are `known`, and add its other frames to those."""
@@ -63,7 +65,10 @@ class StagedFile:
         new = [frame for frame, match in zip(self.frames, matches, strict=True) if not match]
         for frame in new:  # only now, since the images of one file never repeat each other
             known.add(frame.frame_id, frame.info)
-        return dataclasses.replace(self, frames=new, repeated=[*self.repeated, *filter(None, matches)])
+        repeats = [(match, frame.info) for frame, match in zip(self.frames, matches, strict=True) if match]
+        repeated = self.repeated + [(match.frame_id, match.shard) for match, _ in repeats]
+        changes = {match.frame_id: values for match, info in repeats if (values := amendment(match.info, info))}
+        return dataclasses.replace(self, frames=new, repeated=repeated, amendments=self.amendments | changes)
 
 
 def build_shards(
@@ -219,6 +224,8 @@ def _count_file(file: StagedFile, summary: ShardSummary) -> None:
         summary.without_image += 1
     elif not (file.frames or file.repeated):
         summary.without_sky += 1
+    for identity, values in file.amendments.items():
+        summary.amendments[identity] = summary.amendments.get(identity, {}) | values
     for identity, shard in file.repeated:
         summary.repeats += 1
         summary.repeated.setdefault(file.path, []).append(identity)

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from xarray.core import indexing
 
 from lfda_stream.core.errors import InputError
 from lfda_stream.core.urls import file_name
+from lfda_stream.core.video_block import LAYERS
 from lfda_stream.instruments.sdss import Choice, Selection
 from lfda_stream.store.repeats import FirstCopies
 from lfda_stream.store.root import FORMAT, Store, StrPath
@@ -39,6 +41,7 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
     xarray.Dataset
         ``image`` and ``mask`` along ``(frame, y, x)``. ``sel`` works on ``frame_id``, ``source``, ``band``, ``run``,
         ``camcol`` and ``field``, alone or together, and keeps the ``frame`` axis unless it is given one ``frame_id``.
+        Blocks of video also have ``mean``, ``scatter`` and ``peak_frame``, and their ``image`` is the maximum.
         These labels are the index of ``to_dataframe()``; ``reset_index()`` makes them columns.
         Reading a missing or damaged chunk raises an `InputError`.
 
@@ -76,6 +79,9 @@ def open_store(store: StrPath, *, shape: tuple[int, int] | None = None, run: Cho
         "image": _FrameStack(frames, StoredFrame.read_image, dtype),
         "mask": _FrameStack(frames, StoredFrame.read_mask, np.dtype(np.uint8)),
     }
+    if all(frame.info.is_block for frame in frames):
+        for name, own_type in LAYERS.items():
+            stacks[name] = _FrameStack(frames, partial(StoredFrame.read_image, name=name), np.dtype(own_type))
     columns = labels([frame.frame_id for frame in frames], [frame.info for frame in frames])
     columns["shard"] = np.array([frame.shard for frame in frames])
     columns["frame"] = np.arange(len(frames))

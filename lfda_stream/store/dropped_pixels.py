@@ -22,13 +22,14 @@ def drop_pixels(store: Store, shard: int, frames: Sequence[StoredFrame]) -> Coun
 
     Return how many frames were kept for each problem with their FITS files, such as "is gone".
     """
-    present = [frame for frame in frames if frame.image_path.exists()]
+    present = [frame for frame in frames if any(frame.pixel_path(name).exists() for name in frame.array_names)]
     problems = {frame.frame_id: problem for frame, problem in unavailable_originals(store, shard, present)}
     to_drop = [frame for frame in present if frame.frame_id not in problems]
     for group in {frame.group for frame in to_drop}:
         _note_dropped(group, {frame.index for frame in to_drop if frame.group == group})
     for frame in to_drop:
-        frame.image_path.unlink(missing_ok=True)
+        for name in frame.array_names:
+            frame.pixel_path(name).unlink(missing_ok=True)
     return Counter(problems.values())
 
 

@@ -5,8 +5,8 @@ import json
 import re
 
 from lfda_stream.core.errors import printable
+from lfda_stream.core.formats import plain_name
 from lfda_stream.core.frame import FrameInfo
-from lfda_stream.readers.fits_stream import plain_name
 
 
 def frame_id(info: FrameInfo) -> str:

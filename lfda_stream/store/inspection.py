@@ -8,6 +8,7 @@ from pathlib import Path
 from lfda_stream.core.errors import Failure
 from lfda_stream.core.urls import file_name
 from lfda_stream.store import chunks, documents
+from lfda_stream.store.amendments import marker_path
 from lfda_stream.store.backup import PLAN_COPY, read_backup
 from lfda_stream.store.documents import DAMAGED, METADATA, Damaged
 from lfda_stream.store.dropped_pixels import unavailable_originals
@@ -79,14 +80,16 @@ def inspect_shard(store: Store, shard: int) -> Inspection:
         frames = read_shard(store, shard)
         inspection.lost_frames = _lost_frames(store, shard, {frame.frame_id for frame in frames})
     inspection.frames = len(frames)
-    for group in {frame.group for frame in frames}:
-        _inspect_arrays(group, inspection)
+    for group, names in {frame.group: frame.array_names for frame in frames}.items():
+        _inspect_arrays(group, names, inspection)
     dropped = [frame for frame in frames if _inspect_frame(frame, inspection)]
     with inspection.noting_damage():
         problems = unavailable_originals(store, shard, dropped)
         inspection.lost_originals = {frame.frame_id: f"{frame.info.path} {problem}" for frame, problem in problems}
     with inspection.noting_damage():
         _compare_with_backup(store, shard, inspection)
+        if (summary := store.summary(shard)) and summary.amendments and not marker_path(store, shard).exists():
+            raise Damaged(store.path, marker_path(store, shard), "is missing")
     return inspection
 
 
@@ -116,18 +119,19 @@ def _inspect_frame(frame: StoredFrame, inspection: Inspection) -> bool:
             list(frame.read_chunks(name))
     if frame.is_dropped():
         return True
-    with inspection.noting_damage(frame):
-        for _ in chunks.image_chunks(frame.image_path, frame.image_grid):
-            pass
+    for name in frame.array_names:
+        with inspection.noting_damage(frame):
+            for _ in chunks.image_chunks(frame.pixel_path(name), frame.pixel_grid(name)):
+                pass
     return False
 
 
-def _inspect_arrays(group: FrameGroup, inspection: Inspection) -> None:
+def _inspect_arrays(group: FrameGroup, pixel_arrays: tuple[str, ...], inspection: Inspection) -> None:
     """Check the labels and the array metadata of a group, which only other readers of Zarr use."""
     for name in LABELS:
         with inspection.noting_damage():
             chunks.read_chunk(group.path / name / "c.0")
-    for name in (*LABELS, "image", *(PACKS if group.most_objects else ["mask"])):
+    for name in (*LABELS, *pixel_arrays, *(PACKS if group.most_objects else ["mask"])):
         if not _opens(group.path / name, group.frames):
             inspection.damage[group.path / name / METADATA] = Damage("is missing or unreadable")
 

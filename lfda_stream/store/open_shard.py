@@ -31,7 +31,7 @@ from lfda_stream.store.planning import next_plan, reading_order
 from lfda_stream.store.repeats import KnownFrames
 from lfda_stream.store.result_sets import Found, Results, digest, read_part, read_step, readable_sets, write_parts
 from lfda_stream.store.root import WATCHED, ShardPlan, Store
-from lfda_stream.store.shard import readable_ids
+from lfda_stream.store.shard import pixel_grid, readable_ids
 from lfda_stream.store.shard_writer import ShardWriter, StagedFrame
 
 _CHUNKS = ("mask_chunks", "object_chunks")
@@ -98,10 +98,7 @@ class OpenShard:
     def add(self, entry: Entry, results: Results | None) -> None:
         """Save an entry, which `results` has searched, and move its pixels into the open shard."""
         self._folder.mkdir(exist_ok=True)
-        frames = [
-            dataclasses.replace(frame, image_file=frame.image_file.replace(self._folder / frame.frame_id))
-            for frame in entry.file.frames
-        ]
+        frames = [frame.moved(self._folder / frame.frame_id) for frame in entry.file.frames]
         entry = dataclasses.replace(entry, file=dataclasses.replace(entry.file, frames=frames))
         parts = results.step_parts("", entry.found) if results else {}
         parts["entry"] = {"file": _encode_file(entry.file), "template": entry.template.encode()}
@@ -195,7 +192,7 @@ class OpenShard:
 
     def _unclaimed_pixels(self) -> list[Path]:
         """Return the files of pixels that no sound entry has. Each is named after its frame."""
-        claimed = {frame.image_file for entry in self.entries for frame in entry.file.frames}
+        claimed = {path for entry in self.entries for frame in entry.file.frames for path in frame.files.values()}
         files = (path for path in self._folder.glob("*_*") if path.suffix != ".zip")
         return sorted(set(files) - claimed)
 
@@ -206,8 +203,8 @@ class OpenShard:
         file, template = _decode_file(document["file"], self._folder), ShardPlan.decode(document["template"])
         try:
             for frame in file.frames:
-                grid = chunks.ChunkGrid.of_pixels(frame.info.shape, frame.dtype, template.codec)
-                list(chunks.image_chunks(frame.image_file, grid))
+                for name, pixels in frame.files.items():
+                    list(chunks.image_chunks(pixels, pixel_grid(name, frame.info.shape, frame.dtype, template.codec)))
         except Damaged:
             return None
         with contextlib.suppress(Damaged):
@@ -259,13 +256,15 @@ def _locking(folder: Path) -> Iterator[bool | None]:
 
 def _with_linked_pixels(file: StagedFile, inbox: Path) -> StagedFile:
     """Return a copy of a staged file whose pixels are hard links in `inbox`, which a writer may move."""
-    frames = [dataclasses.replace(frame, image_file=atomic.scratch_path(inbox, "image")) for frame in file.frames]
-    for own, linked in zip(file.frames, frames, strict=True):
-        try:
-            linked.image_file.hardlink_to(own.image_file)
-        except OSError:  # as on FAT
-            shutil.copyfile(own.image_file, linked.image_file)
+    frames = [frame.moved(atomic.scratch_path(inbox, "image"), _link) for frame in file.frames]
     return dataclasses.replace(file, frames=frames)
+
+
+def _link(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # as on FAT
+        shutil.copyfile(source, target)
 
 
 def _encode_file(file: StagedFile) -> dict[str, Any]:

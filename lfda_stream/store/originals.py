@@ -6,14 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Final
-
-from numpy.typing import NDArray
+from typing import Final
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import plain_name
 from lfda_stream.core.frame import FrameInfo, pixel_digest
 from lfda_stream.core.urls import file_name, is_url
-from lfda_stream.readers.fits_stream import plain_name
+from lfda_stream.core.video_block import Pixels
 from lfda_stream.readers.remote import fetch
 from lfda_stream.readers.remote.servers import REFUSED, UNREACHABLE
 from lfda_stream.store.documents import Damaged
@@ -54,22 +53,21 @@ def shared_name(path: str) -> str:
     return plain_name(file_name(path))
 
 
-def read_pixels(store: Store, shard: int, info: FrameInfo, wanted_id: str) -> tuple[str, NDArray[Any]]:
+def read_pixels(store: Store, shard: int, info: FrameInfo, wanted_id: str) -> tuple[str, Pixels]:
     """Read a stored frame from its FITS file or a copy, and return that file's path and the pixels.
 
     The pixels must give the frame's id, for which `info` needs its header. If no file does, an `InputError` says what
     is wrong with the frame's own file.
     """
-    from lfda_stream.readers.frames import read_image
+    from lfda_stream.readers.frames import read_pixels_again
 
     faults = []
     for path in _known_copies(store, shard, info.path, wanted_id):
         try:
             with fetch.on_disk(path) as file:
-                for as_version_1 in (False, True):
-                    image = read_image(file, info.hdu, info.plane, as_version_1=as_version_1)
-                    if frame_id(replace(info, pixel_digest=pixel_digest(image))) == wanted_id:
-                        return path, image
+                for pixels in read_pixels_again(file, info):
+                    if frame_id(replace(info, pixel_digest=pixel_digest(pixels.image))) == wanted_id:
+                        return path, pixels
             faults.append(f"{path} has changed since. Put the old file back, or ingest a copy of it.")
         except InputError as error:
             problem = "is out of reach" if error.cause in (REFUSED, UNREACHABLE) else "is gone"

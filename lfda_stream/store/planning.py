@@ -9,10 +9,11 @@ from statistics import fmean
 from typing import Final
 
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.formats import plain_name
 from lfda_stream.core.frame import FrameInfo
 from lfda_stream.core.urls import file_name, is_url
 from lfda_stream.instruments.sdss import parse_name
-from lfda_stream.readers.fits_stream import plain_name
+from lfda_stream.readers.frame_masks import ReadOptions
 from lfda_stream.readers.remote import fetch
 from lfda_stream.store.history import FileHistory, FileRecord, file_records
 from lfda_stream.store.originals import shared_name
@@ -65,11 +66,11 @@ def _find_backlog(store: Store, shards: range, paths: set[str], template: ShardP
         plan = store.plan(shard)
         given = [path for path in plan.paths if path in unseen]
         backlog.planned_before.update(given)
-        if not given or plan.options.hdu != template.options.hdu:
+        if not given or _is_read_anew(plan.options, template.options):
             continue
         unseen.difference_update(given)
         backlog.to_plan.difference_update(given)
-        if plan.options != template.options:
+        if replace(plan.options, utc_offset="") != replace(template.options, utc_offset=""):
             backlog.with_other_options += len(given)
         if (summary := store.summary(shard)) is None:
             backlog.shards.insert(0, shard)
@@ -84,6 +85,11 @@ def _find_backlog(store: Store, shards: range, paths: set[str], template: ShardP
                 backlog.stored += 1
     _recheck(store, to_recheck, dry_run, backlog)
     return backlog
+
+
+def _is_read_anew(before: ReadOptions, now: ReadOptions) -> bool:
+    """Return whether these options can give other frames of a file than the earlier ones did, or other times."""
+    return before.hdu != now.hdu or now.utc_offset not in ("", before.utc_offset)
 
 
 def _holding_shards(shard: int, plan: ShardPlan, summary: ShardSummary) -> list[int]:

@@ -14,9 +14,9 @@ from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.frame import Frame
 from lfda_stream.core.params import Params
 from lfda_stream.readers.downloads import Downloads
-from lfda_stream.readers.frames import ReadOptions
-from lfda_stream.store import chunks, documents, originals
-from lfda_stream.store.backup import BACKUP, PLAN_COPY, read_backup, write_backup
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.store import amendments, chunks, documents, originals
+from lfda_stream.store.backup import BACKUP, PLAN_COPY, holds_pixels, read_backup, write_backup
 from lfda_stream.store.building import build_shards
 from lfda_stream.store.documents import DAMAGED, METADATA, Damaged
 from lfda_stream.store.inspection import PACKS, Inspection, inspect_shard
@@ -56,6 +56,8 @@ def repair_shard(store: Store, shard: int, inspection: Inspection, jobs: int) ->
 
     The backup is tried first, then single frames are read from their FITS files, and last the shard is ingested again.
     """
+    if amendments.marker_path(store, shard) in inspection.damage:
+        amendments.mark(store, shard)
     if _restore_from_backup(store, shard, inspection):
         inspection = inspect_shard(store, shard)
     if store.plan_path(shard) / METADATA in inspection.damage:
@@ -75,10 +77,7 @@ def ensure_backup(store: Store, shard: int) -> None:
         summary = store.summary(shard)
         if summary is None or (summary.has_backup and _backup_of(store, shard)):
             return
-        if all(
-            path.parent.name == "image" and path.name != METADATA
-            for path in _inspect_without_backup(store, shard).damage
-        ):
+        if all(map(holds_pixels, _inspect_without_backup(store, shard).damage)):
             plan = dataclasses.replace(store.plan(shard), stamp=summary.stamp)
             store.replace_plan(shard, plan)
             store.write_attributes(folder, dataclasses.replace(summary, has_backup=True).encode())
@@ -147,10 +146,10 @@ def _rebuild_from_files(path: Path, frames: list[StoredFrame]) -> None:
         return
     [frame] = frames
     with contextlib.suppress(InputError):  # the next inspection names it
-        image = frame.read_original()
+        image = frame.read_original().array(path.parent.name)
         path.parent.mkdir(exist_ok=True)
         with atomic.replacing(path, frame.group.store.path) as scratch:
-            chunks.write_image(scratch, frame.image_grid, image)
+            chunks.write_image(scratch, frame.pixel_grid(path.parent.name), image)
 
 
 def _rebuild_pack(path: Path, damaged: list[StoredFrame]) -> None:

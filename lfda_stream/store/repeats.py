@@ -32,6 +32,7 @@ class Known(NamedTuple):
 
     frame_id: str
     shard: int
+    info: FrameInfo
 
 
 class KnownFrames:
@@ -68,14 +69,17 @@ class KnownFrames:
 
     def matches(self, info: FrameInfo) -> Iterator[Known]:
         """Yield each known frame that shows the same exposure as this one."""
+        if not info.pixel_digest:  # it is from the open shard of format 2
+            return
         for identity, other in self._added.get(info.pixel_digest, ()):
             needs_one_name = self._side_by_side and math.isnan(info.mjd_start + other.mjd_start)
             if is_same_exposure(info, other) and not (needs_one_name and _have_different_names(info, other)):
-                yield Known(identity, NO_SHARD)
+                yield Known(identity, NO_SHARD, other)
         for shard in [*self._shards_by_digest.get(info.pixel_digest, ()), *self._old_shards_for(info)]:
-            yield from (Known(frame.frame_id, shard) for frame in self._frames_of(shard) if _shows(frame, info))
+            yield from (Known(each.frame_id, shard, each.info) for each in self._frames_of(shard) if _shows(each, info))
 
     def _index(self, shards: Iterable[int]) -> None:
+        """Note the digests of some shards, or that they have none."""
         for shard in shards:
             with contextlib.suppress(Damaged):  # a second copy is better than none
                 summary = self._store.summary(shard) or ShardSummary()

@@ -14,7 +14,7 @@ from lfda_stream.core.errors import Failure, InputError
 from lfda_stream.core.params import MaskParams
 from lfda_stream.core.urls import quoted, user_path
 from lfda_stream.core.wording import count, shard_list
-from lfda_stream.readers.frames import ReadOptions
+from lfda_stream.readers.frame_masks import ReadOptions
 from lfda_stream.store import documents, schema
 from lfda_stream.store.documents import METADATA, Damaged
 
@@ -68,6 +68,7 @@ class ShardSummary:
     has_backup: bool = False  # format 1 wrote none
     digests: list[str] = field(default_factory=list)  # of each frame's pixels; formats 1 and 2 have none
     repeated_shards: list[int] = field(default_factory=list)  # the earlier ones that hold the repeated frames
+    amendments: dict[str, dict[str, Any]] = field(default_factory=dict)  # to those frames, by id; see `amendments`
 
     @property
     def frames(self) -> int:

@@ -16,7 +16,9 @@ from lfda_stream.core.arrays import CATALOG_OBJECT, IMAGE_SOURCE, INVALID, Mask
 from lfda_stream.core.errors import InputError, printable
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
 from lfda_stream.core.params import MaskParams
+from lfda_stream.core.video_block import LAYERS, Pixels, VideoBlock
 from lfda_stream.store import chunks, documents, originals, schema
+from lfda_stream.store.amendments import amended, read_amendments
 from lfda_stream.store.chunks import CODECS, ChunkGrid
 from lfda_stream.store.documents import Damaged
 from lfda_stream.store.root import Store
@@ -29,6 +31,9 @@ ATTRIBUTES: Final[dict[str, dict[str, Any]]] = {
         "flag_masks": [CATALOG_OBJECT, IMAGE_SOURCE, INVALID],
         "flag_meanings": "catalog_object image_source invalid",
     },
+    "mean": {"long_name": "each pixel's mean in a block of video, whose maximum is the image"},
+    "scatter": {"long_name": "each pixel's standard deviation in a block of video"},
+    "peak_frame": {"long_name": "the number of the video frame in which each pixel had its maximum"},
     "time": {"long_name": "start of the exposure of row 0, UTC"},
 }
 _TEXTS: Final = ("source", "path", "band", "wcs", "header")
@@ -77,11 +82,14 @@ class StoredFrame:
     shard: int
     group: FrameGroup
     index: int  # its position in the group
+    frame_times_s: Sequence[float] = ()  # of a block of video
 
     def load(self, params: MaskParams | None = None) -> Frame:
         """Read the whole frame. Its mask is drawn again if `params` differ from those of the ingest."""
-        image, mask = self.read_image(), self.read_mask()
-        frame = Frame(self.info, image, mask, self.pack_grid("objects").decode(self.read_chunks("objects")))
+        (image, block), mask = self.read_pixels(), self.read_mask()
+        frame = Frame(
+            self.info, image, mask, self.pack_grid("objects").decode(self.read_chunks("objects")), block=block
+        )
         if params is None or not self.needs_new_mask(params):
             return frame
         from lfda_stream.readers.object_masks import rebuild_mask
@@ -92,35 +100,55 @@ class StoredFrame:
         """Return whether these parameters may give another mask than the stored one."""
         return self.objects > 0 and params != self.group.mask_params
 
-    def read_image(self) -> NDArray[Any]:
-        """Return the pixels, from the frame's FITS file if the store has dropped them."""
+    def read_image(self, name: str = "image") -> NDArray[Any]:
+        """Return the image, or the plane of a block that has this name, as `read_pixels` would."""
+        return self._read_arrays([name])[0]
+
+    def read_pixels(self) -> Pixels:
+        """Return the image and any block, from the frame's original file if the store has dropped them."""
+        image, *planes = self._read_arrays(self.array_names)
+        return Pixels(image, VideoBlock(*planes, np.array(self.frame_times_s)) if planes else None)  # type: ignore[call-arg]
+
+    def _read_arrays(self, names: Sequence[str]) -> list[NDArray[Any]]:
+        """Return some of the arrays of `array_names`, from the store or else from the original file."""
         try:
-            return chunks.read_image(self.image_path, self.image_grid).astype(self.dtype, copy=False)
+            arrays = [chunks.read_image(self.pixel_path(name), self.pixel_grid(name)) for name in names]
+            return [
+                each.astype(LAYERS.get(name, self.dtype), copy=False) for name, each in zip(names, arrays, strict=True)
+            ]
         except Damaged:
             if not self.is_dropped():
                 raise
         try:
-            return self.read_original()
+            return list(map(self.read_original().array, names))
         except InputError as error:
             message = f"The pixels of {self.frame_id} were dropped by --keep trails, and {error}"
             raise InputError(message, error.cause) from error
 
-    def read_original(self) -> NDArray[Any]:
-        """Return the pixels from the frame's FITS file, or from a copy of it that the store knows."""
+    def read_original(self) -> Pixels:
+        """Return the pixels from the frame's original file, or from a copy of it that the store knows."""
         return originals.read_pixels(self.group.store, self.shard, self.info, self.frame_id)[1]
 
     def is_dropped(self) -> bool:
         """Return whether ``--keep trails`` has deleted the pixels."""
-        return not self.image_path.exists() and self.index in dropped_indices(self.group)
+        return not self.pixel_path().exists() and self.index in dropped_indices(self.group)
 
     def read_mask(self) -> Mask:
         """Return the mask that was drawn at the ingest."""
         return self.pack_grid("mask").decode(self.read_chunks("mask"))
 
     @property
-    def image_grid(self) -> ChunkGrid:
-        """How the pixels are cut into chunks."""
-        return ChunkGrid.of_pixels(self.info.shape, self.group.dtype, self.group.codec)
+    def array_names(self) -> tuple[str, ...]:
+        """The arrays that hold its pixels: ``image``, and the other planes of a block."""
+        return ("image", *LAYERS) if self.info.is_block else ("image",)
+
+    def pixel_path(self, name: str = "image") -> Path:
+        """Return the one file that holds its part of an array of `array_names`."""
+        return image_path(self.group.path, self.index, name)
+
+    def pixel_grid(self, name: str) -> ChunkGrid:
+        """Return how its part of an array of `array_names` is cut into chunks."""
+        return pixel_grid(name, self.info.shape, self.group.dtype, self.group.codec)
 
     def pack_grid(self, name: str) -> ChunkGrid:
         """Return how this frame's part of the array `name`, ``mask`` or ``objects``, is cut into chunks."""
@@ -136,15 +164,15 @@ class StoredFrame:
             slots = self.group.frames, self.pack_slots(name)
             yield from chunks.read_pack(self.group.path / name / PACK, slots, self.index, count)
 
-    @property
-    def image_path(self) -> Path:
-        """The one file that holds the pixels."""
-        return image_path(self.group.path, self.index)
+
+def image_path(group: Path, index: int, name: str = "image") -> Path:
+    """Return the file that holds the image, or another plane, of the frame at `index` of a group."""
+    return group / name / f"c.{index}.0.0"
 
 
-def image_path(group: Path, index: int) -> Path:
-    """Return the file that holds the pixels of the frame at `index` of a group."""
-    return group / "image" / f"c.{index}.0.0"
+def pixel_grid(name: str, shape: tuple[int, int], dtype: Any, codec: str) -> ChunkGrid:
+    """Return how an image of this type and codec is cut into chunks, or a block's other plane, which has its own."""
+    return ChunkGrid.of_pixels(shape, dtype, codec) if name == "image" else ChunkGrid.of_pixels(shape, LAYERS[name])
 
 
 def objects_grid(rows: int) -> ChunkGrid:
@@ -208,10 +236,11 @@ def _read_group(store: Store, path: Path, shard: int, headers: bool) -> list[tup
         if group.dtype != widest or group.codec not in CODECS or not attributes.keys() <= _GROUP_KEYS:
             raise ValueError("no writer gave these attributes")  # those of format 1 have no checksum to say so
     all_cards = _read_strings(path / "header") if headers else [""] * len(records)
-    frames = []
+    frames, amendments = [], read_amendments(store)
     for index, (record, header) in enumerate(zip(records, all_cards, strict=True)):
         position = record.pop("position")
         info = FrameInfo(**schema.FRAME_INFO.decode(record.pop("info")), header=header)
+        info = amended(record["frame_id"], info, amendments)
         frame = StoredFrame(**schema.STORED_FRAME.decode(record), info=info, shard=shard, group=group, index=index)
         frames.append((position, frame))
     return frames

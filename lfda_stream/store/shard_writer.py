@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from numpy.typing import NDArray
 
 from lfda_stream.core import atomic
 from lfda_stream.core.frame import OBJECT_COLUMNS, Frame, FrameInfo
-from lfda_stream.store import chunks, documents, schema
+from lfda_stream.core.video_block import LAYERS, Pixels
+from lfda_stream.store import amendments, chunks, documents, schema
 from lfda_stream.store.backup import write_backup
 from lfda_stream.store.chunks import ChunkGrid, PackWriter
 from lfda_stream.store.frame_ids import frame_id
 from lfda_stream.store.root import ShardPlan, ShardSummary, Store
-from lfda_stream.store.shard import ATTRIBUTES, PACK, PIXEL_DIMS, image_path, labels, objects_grid
+from lfda_stream.store.shard import ATTRIBUTES, PACK, PIXEL_DIMS, image_path, labels, objects_grid, pixel_grid
 
 _CHECKSUM: Any = {"name": "crc32c"}
 _ZSTD: Any = {"name": "zstd", "configuration": {"level": 3, "checksum": False}}
@@ -31,7 +33,8 @@ _TIME_ATTRIBUTES = {"units": "milliseconds since 1970-01-01", "calendar": "prole
 class StagedFrame:
     """A compressed frame that waits for its place in a shard.
 
-    Its pixels are in a file. Its mask and catalogue are small once compressed, and so are held in memory.
+    Its pixels are in a file, and a block's other planes in files beside that. Its mask and catalogue are small once
+    compressed, and so are held in memory.
     """
 
     frame_id: str
@@ -41,16 +44,41 @@ class StagedFrame:
     image_file: Path
     mask_chunks: list[bytes]
     object_chunks: list[bytes]
+    frame_times_s: Sequence[float] = ()  # of a block of video
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """The file of its image and that of each other plane of a block, by the name of their array."""
+        others = {name: self.image_file.with_name(f"{self.image_file.name}.{name}") for name in LAYERS}
+        return {"image": self.image_file} | (others if self.info.is_block else {})
+
+    def moved(self, image_file: Path, how: Callable[[Path, Path], object] = Path.replace) -> "StagedFrame":
+        """Return this frame with its files in another place, to which `how` moves or copies each."""
+        moved = dataclasses.replace(self, image_file=image_file)
+        for old, new in zip(self.files.values(), moved.files.values(), strict=True):
+            how(old, new)
+        return moved
+
+    def discard(self) -> None:
+        """Delete its files, unless they have been moved."""
+        for path in self.files.values():
+            path.unlink(missing_ok=True)
 
 
 def stage_frame(frame: Frame, inbox: Path, codec: str) -> StagedFrame:
     """Compress a frame, and leave its pixels in a file in `inbox`, from where a `ShardWriter` will move them."""
     shape, dtype, objects = frame.info.shape, frame.image.dtype, len(frame.objects)
     image_file = atomic.scratch_path(inbox, "image")
-    chunks.write_image(image_file, ChunkGrid.of_pixels(shape, dtype, codec), frame.image, frame.calibration)
     mask_chunks = list(ChunkGrid.of_pixels(shape, np.uint8).encode(frame.mask))
     object_chunks = list(objects_grid(objects).encode(frame.objects))
-    return StagedFrame(frame_id(frame.info), frame.info, dtype.name, objects, image_file, mask_chunks, object_chunks)
+    times = frame.block.frame_times_s.tolist() if frame.block else ()
+    staged = StagedFrame(
+        frame_id(frame.info), frame.info, dtype.name, objects, image_file, mask_chunks, object_chunks, times
+    )
+    for name, path in staged.files.items():
+        pixels = Pixels(frame.image, frame.block).array(name)
+        chunks.write_image(path, pixel_grid(name, shape, dtype, codec), pixels, frame.calibration)
+    return staged
 
 
 class ShardWriter:
@@ -65,8 +93,8 @@ class ShardWriter:
         self.inbox.mkdir()
 
     def add(self, frame: StagedFrame) -> None:
-        """Append a frame to the group of its shape."""
-        name = "{}x{}".format(*frame.info.shape)
+        """Append a frame to the group of its shape. Blocks of video have groups of their own."""
+        name = "{}x{}".format(*frame.info.shape) + ("-video" if frame.info.is_block else "")
         if name in self._groups and not self._groups[name].can_hold(frame.dtype):
             name += f"-{frame.dtype}"
         if name not in self._groups:
@@ -84,6 +112,8 @@ class ShardWriter:
         summary.groups = {name: len(group.objects) for name, group in self._groups.items()}
         summary.mjd_range = [min(self._times), max(self._times)] if self._times else []
         summary.has_backup = True
+        if summary.amendments:
+            amendments.mark(self.store, self.shard)
         self.store.write_attributes(self._stage, summary.encode())
         self.plan = dataclasses.replace(self.plan, stamp=summary.stamp)
         write_backup(self._stage, documents.encode(self.plan.encode()))
@@ -116,7 +146,9 @@ class _GroupWriter:
 
     def add(self, frame: StagedFrame, position: int) -> None:
         """Append a frame, whose `position` counts the frames of the whole shard."""
-        frame.image_file.rename(image_path(self.path, len(self._frames)))
+        for name, path in frame.files.items():
+            (self.path / name).mkdir(exist_ok=True)
+            path.rename(image_path(self.path, len(self._frames), name))
         self._masks.append(frame.mask_chunks)
         self._catalogs.append(frame.object_chunks)
         self.objects.append(frame.objects)
@@ -134,7 +166,11 @@ class _GroupWriter:
         for name, column in columns.items():
             _write_label(self.path / name, column)
         coordinates = {"coordinates": " ".join(columns)}
-        self._write_metadata("image", grid, PIXEL_DIMS, ATTRIBUTES["image"] | coordinates, 1 if grid.size > 1 else None)
+        for name in frames[0].files:
+            own_grid = pixel_grid(name, shape, grid.dtype, self._plan.codec)
+            self._write_metadata(
+                name, own_grid, PIXEL_DIMS, ATTRIBUTES[name] | coordinates, 1 if grid.size > 1 else None
+            )
         self._masks.finish()
         self._write_metadata(
             "mask", ChunkGrid.of_pixels(shape, np.uint8), PIXEL_DIMS, ATTRIBUTES["mask"] | coordinates, count

@@ -9,26 +9,25 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import parse_formats
 from lfda_stream.core.params import Params
-from lfda_stream.core.urls import file_name, user_path
+from lfda_stream.core.urls import user_path
 from lfda_stream.core.workers import Progress, count_jobs, no_progress
 from lfda_stream.detect import check_keep, detect_store
 from lfda_stream.ingest import plan_template, read_options
 from lfda_stream.instruments.sdss import Choice, Selection
 from lfda_stream.readers.downloads import prepare_to_read
-from lfda_stream.readers.inputs import is_image_name
 from lfda_stream.results.own_files import check_outputs
 from lfda_stream.results.table_files import check_target
 from lfda_stream.search.compiling import compile_once, warm_up
 from lfda_stream.store.open_shard import OpenShard, close_abandoned
 from lfda_stream.store.result_sets import Results
 from lfda_stream.store.root import Store, StrPath
-from lfda_stream.watch.arrivals import Arrivals
+from lfda_stream.watch.arrivals import Arrivals, Wanted
 from lfda_stream.watch.intake import POLL_S, Intake
 from lfda_stream.watch.live_table import LiveTable
 from lfda_stream.watch.night import Night, Settings
@@ -53,6 +52,8 @@ def watch_folder(
     hdu: int | str | None = None,
     ignore: StrPath | None = None,
     flags: int | str | None = None,
+    utc_offset: float | str | None = None,
+    formats: str | None = None,
     run: Choice = None,
     camcol: Choice = None,
     band: Choice = None,
@@ -62,7 +63,7 @@ def watch_folder(
     jobs: int | None = None,
     progress: Progress = no_progress,
 ) -> WatchSummary:
-    """Ingest and search each FITS file of a folder once it is whole, until Ctrl-C or `stop`.
+    """Ingest and search each image file of a folder once it is whole, until Ctrl-C or `stop`.
 
     Parameters
     ----------
@@ -84,7 +85,7 @@ def watch_folder(
         The files that make a shard. Other commands see a frame once its shard is full, or the watch has ended.
     method, params, name, keep, jobs, progress : optional
         As for `detect_store`.
-    catalog, catalog_columns, hdu, ignore, flags, run, camcol, band, field, codec : optional
+    catalog, catalog_columns, hdu, ignore, flags, utc_offset, formats, run, camcol, band, field, codec : optional
         As for `ingest_files`.
 
     Returns
@@ -104,8 +105,10 @@ def watch_folder(
     watched, target = _checked_places(folder, store, table)
     inputs = [user_path(path) for path in (folder, store, catalog, ignore) if path]
     check_outputs([target] if target else [], inputs, overwrite=overwrite)
-    template = plan_template(params, codec, shard_size, read_options(catalog, catalog_columns, hdu, ignore, flags))
-    wanted = partial(_is_wanted, watched, target, Selection.parse(run=run, camcol=camcol, band=band, field=field))
+    options = read_options(catalog, catalog_columns, hdu, ignore, flags, utc_offset)
+    template = plan_template(params, codec, shard_size, options)
+    selection = Selection.parse(run=run, camcol=camcol, band=band, field=field)
+    wanted = Wanted(watched, {str(target), options.ignore}, selection, parse_formats(formats or ""), on_message)
     check_keep(keep)
     results = Results(Store.create(store), name or method, method, params or Params()).claimed()
     settings = Settings(results=results, template=template, shard_size=shard_size, keep=keep, jobs=count_jobs(jobs))
@@ -139,12 +142,6 @@ def _checked_places(folder: StrPath, store: StrPath, table: StrPath | None) -> t
     if target:
         check_target(target)
     return watched.resolve() if ".." in watched.parts else watched.absolute(), target
-
-
-def _is_wanted(watched: Path, table: Path | None, selection: Selection, path: str) -> bool:
-    """Return whether a path is a selected image under the watched folder, and not the table that is written there."""
-    is_inside = path.startswith(f"{str(watched).rstrip('/')}/") and path != str(table)
-    return is_inside and is_image_name(file_name(path)) and selection.takes(file_name(path))
 
 
 def _catch_up(settings: Settings, reporter: Reporter, progress: Progress) -> None:

@@ -6,15 +6,18 @@ import signal
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from lfda_stream.core import atomic
 from lfda_stream.core.errors import Failure
+from lfda_stream.core.formats import CONVERSIONS, FITS, IN_FOLDERS
 from lfda_stream.core.text import unreadable
+from lfda_stream.core.urls import file_name
+from lfda_stream.instruments.sdss import Selection
 from lfda_stream.readers.fits_stream import BLOCK
-from lfda_stream.readers.inputs import is_folder
+from lfda_stream.readers.inputs import image_format, is_folder, is_report
 from lfda_stream.store.history import Version, version_of
 from lfda_stream.store.root import is_zarr_group
 
@@ -26,6 +29,33 @@ _MIN_SWEEP_INTERVAL_S = 2.0  # between checks of all known files for changes
 _SWEEP_INTERVAL_S_PER_FILE = 0.002  # so that the checks take a small part of the time, however many files there are
 _RECENT_FILES = 32  # the latest known files are checked at every look, since a camera may be rewriting them
 _SAMPLE_BYTES = 1024
+
+
+@dataclass
+class Wanted:
+    """The choice of the files to take from a watched folder, by the rules of `Inputs`."""
+
+    folder: Path
+    excluded: set[str]  # the paths of the table and of the mask, which may lie among the frames
+    selection: Selection
+    chosen: set[str]  # formats; without any, pictures and videos are taken until a FITS image is seen
+    say: Callable[[str], object]
+    _has_fits: bool = False
+    _skipped: set[str] = field(default_factory=set)  # the formats that the user has been told of
+
+    def __call__(self, path: str) -> bool:
+        """Return whether to take a file. The first one of each format that is skipped is reported."""
+        kind, is_inside = image_format(name := file_name(path)), path.startswith(f"{str(self.folder).rstrip('/')}/")
+        if not (kind and is_inside) or path in self.excluded:
+            return False
+        self._has_fits |= kind == FITS
+        if kind in (self.chosen or ([FITS] if self._has_fits else IN_FOLDERS)):
+            return self.selection.takes(name)
+        if kind not in self._skipped:
+            self._skipped.add(kind)
+            why = f"is {CONVERSIONS[kind]}" if kind in CONVERSIONS else f"is skipped. --formats {kind} takes such files"
+            self.say(f"warning: {name}, like any other {kind.upper()} file, {why}.")
+        return False
 
 
 class Sample(NamedTuple):
@@ -85,6 +115,9 @@ class Arrivals:
             self._look_at(path, now)
         self._is_first_look = False
         quiet = [(path, file) for path, file in self._waiting.items() if now - file.since >= QUIET_S]
+        for path in [path for path, _ in quiet if not self._wanted(path)]:  # previews, whose FITS image came later
+            del self._waiting[path]
+        quiet = [(path, file) for path, file in quiet if path in self._waiting]
         quiet.sort(key=lambda item: (item[1].version[1], item[0]))
         return [(path, file.version, file.is_backlog) for path, file in quiet]
 
@@ -106,9 +139,11 @@ class Arrivals:
     def _look_at(self, path: str, now: float) -> None:
         """Start or restart the wait for a file if it has changed, and report a version that went before its turn."""
         version, before = version_of(path), self._waiting.get(path)
-        if before and before.version == version:
+        if (before.version if before else self._known.get(path)) == version:
             return
         self._waiting.pop(path, None)
+        if not self._wanted(path):
+            return
         if version and version != self._known.get(path):
             self._waiting[path] = _Waiting(version, Sample.of(path, version[0]), now, self._is_first_look)
         if before and before.sample.content and not before.sample.is_part_of(path) and not self._has_moved(before):
@@ -147,7 +182,7 @@ class Arrivals:
                     yield entry.path
 
     def _entries_if_changed(self, folder: str, now: float) -> list[os.DirEntry[str]]:
-        """Return a folder's entries if it may have changed. A store, or other Zarr data, counts as empty."""
+        """Return a folder's entries if it may have changed. A report, a store or other Zarr data counts as empty."""
         changed, (before, since) = Path(folder).stat().st_mtime_ns, self._folders[folder]
         if changed != before:
             self._folders[folder] = changed, now
@@ -156,7 +191,8 @@ class Arrivals:
         with os.scandir(folder) as listing:
             entries = list(listing)
         self._unreadable.discard(folder)
-        return [] if is_zarr_group(entry.name for entry in entries) else entries
+        names = {entry.name for entry in entries}
+        return [] if is_zarr_group(names) or is_report(names) else entries
 
     def _is_new_folder(self, folder: str) -> bool:
         """Add a folder to the watched ones and return True, unless it is among them under any name."""

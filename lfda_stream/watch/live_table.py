@@ -51,7 +51,7 @@ class TableFile:
 
 def _gathered_facts(found: Detection) -> tuple[object, ...]:
     """Return what later trails can change about an earlier one."""
-    return found.event_id, found.fixed, found.identity
+    return found.event_id, found.fixed, found.identity, found.classification.kind
 
 
 class LiveTable:

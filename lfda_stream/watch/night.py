@@ -24,7 +24,8 @@ from lfda_stream.store.root import ShardPlan
 from lfda_stream.watch.intake import Intake
 from lfda_stream.watch.live_table import LiveTable
 
-_UNFINISHED = ("truncated", "empty file", "missing file", "unreadable catalogue")  # may pass once it is written
+# The failures that may pass once a file is written to its end.
+_UNFINISHED = ("truncated", "empty file", "missing file", "unreadable catalogue", "damaged picture", "corrupt video")
 _IDLE_S = 900.0  # without a file for so long, the night is over and its shard is closed
 _MIN_FILES_PER_WORKER = 4  # files for each worker; fewer are done here before the workers would have started
 
@@ -112,7 +113,7 @@ class Night:
             self._record(copy.template, file, found)
             self._intake.remove(copy)
         for frame in file.frames:
-            frame.image_file.unlink(missing_ok=True)  # unless the open shard has taken it
+            frame.discard()  # unless the open shard has taken it
         if len(self._shard.entries) >= self._settings.shard_size:
             self.close_shard()
 
@@ -126,7 +127,7 @@ class Night:
         found = found.of_frames({frame.frame_id for frame in file.frames})
         is_retry = last is not None and all(entry.file.path != file.path for entry in self._shard.entries)
         entry = Entry(file, template, found, is_retry, results.key)
-        if file.frames or last is None or _differs(last, file):
+        if file.frames or file.amendments or last is None or _differs(last, file):
             self._shard.add(entry, results)
             self._table.add(found)
         self._history.records[file.path] = FileRecord(file.fingerprint, file.failure)

@@ -9,7 +9,8 @@ from astropy.wcs import WCS
 from lfda_stream.core.arrays import INVALID
 from lfda_stream.core.coordinates import pixel_to_sky
 from lfda_stream.core.errors import InputError
-from lfda_stream.readers.frames import ReadOptions, read_image
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.readers.frames import read_pixels_again
 from lfda_stream.simulate import Sky
 from tests.commands import lfda, rows, searched
 from tests.readers.files import SHAPE, TAN, noise, read, write_hdus, write_image
@@ -221,7 +222,8 @@ def test_a_stack_scaled_by_asinh_has_its_fluxes_and_version_1_s_frames_are_still
     stored = (2.5 / np.log(10) * np.arcsinh((noise() - 7) / (2 * 30))).astype(np.float32)
     path = write_image(tmp_path / "a.fits", stored, BSOFTEN=30, BOFFSET=7)
     np.testing.assert_allclose(read(path)[0].image, noise(), rtol=1e-5)
-    assert np.array_equal(read_image(path, 0, as_version_1=True), stored)
+    _, as_version_1 = read_pixels_again(path, read(path)[0].info)
+    assert np.array_equal(as_version_1.image, stored)
 
 
 def test_zblank(tmp_path):

@@ -3,7 +3,8 @@
 import numpy as np
 from astropy.io import fits
 
-from lfda_stream.readers.frames import ReadOptions, read_frames
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.readers.frames import read_frames
 
 SHAPE = (60, 80)
 TAN = {

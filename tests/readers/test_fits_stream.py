@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lfda_stream.core.errors import InputError
+from lfda_stream.core.formats import is_fits_name
 from lfda_stream.readers import fits_stream as fits_reader
-from lfda_stream.readers.fits_stream import is_fits_name
 from tests.readers.files import SHAPE, TAN, image_cards, noise, raw_header, read, write_hdus, write_image
 
 

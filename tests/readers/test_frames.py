@@ -7,7 +7,8 @@ from astropy.io import fits
 
 from lfda_stream.core.arrays import IMAGE_SOURCE, INVALID
 from lfda_stream.core.errors import InputError
-from lfda_stream.readers.frames import ReadOptions, read_image
+from lfda_stream.readers.frame_masks import ReadOptions
+from lfda_stream.readers.frames import read_pixels_again
 from lfda_stream.simulate import Sky
 from tests.readers.files import SHAPE, TAN, image_cards, noise, raw_header, read, write_hdus, write_image
 
@@ -99,7 +100,7 @@ def test_a_time_cube_is_a_frame_for_each_plane(tmp_path, count, cards, step, exp
     last = frames[-1].info
     assert (last.mjd_start - 59000) * 86400 == pytest.approx(step * (count - 1), abs=1e-3)
     assert (last.mjd_end - last.mjd_start) * 86400 == pytest.approx(exposure, abs=1e-3)
-    assert np.array_equal(read_image(path, 0, 2), cube[2])
+    assert np.array_equal(next(read_pixels_again(path, read(path)[2].info)).image, cube[2])
 
 
 @pytest.mark.parametrize(
@@ -183,7 +184,7 @@ def test_without_a_catalogue_stars_are_masked_and_a_trail_is_not(tmp_path):
 def test_sources_of_a_large_image_are_found_band_by_band(tmp_path, monkeypatch):
     path = write_image(tmp_path / "a.fits", Sky((1300, 400), seed=1).with_stars(100).image)
     whole = read(path)[0].mask
-    monkeypatch.setattr("lfda_stream.readers.frames._STRIP_PIXELS", 1)
+    monkeypatch.setattr("lfda_stream.readers.frame_masks._STRIP_PIXELS", 1)
     assert np.count_nonzero(read(path)[0].mask != whole) < 0.1 * np.count_nonzero(whole)
 
 
@@ -202,9 +203,9 @@ def test_real_files_of_other_telescopes(real_data):
     with (folder / "labels.csv").open() as labels:
         frames = {name: read(folder / name) for name in {row["source"] for row in csv.DictReader(labels)}}
     for name, found in frames.items():
-        assert len(found) == (70 if "c4d_200306" in name else 2 if name.startswith("ukmon") else 1)
+        assert len(found) == (70 if "c4d_200306" in name else 1)
         data = fits.getdata(folder / name, found[-1].info.hdu).squeeze()
         np.testing.assert_allclose(found[-1].image, data.mean(axis=0) if data.ndim == 3 else data, rtol=1e-7)
-    assert [frame.info.hdu for frame in frames["ukmon_FF_UK001L_20230319_032144_932_0612352.fits"]] == [1, 3]
+    assert [frame.info.hdu for frame in frames["ukmon_FF_UK001L_20230319_032144_932_0612352.fits"]] == [1]
     assert frames["astride_long.fits"][0].info.mjd_start == pytest.approx(52481.81709, abs=1e-5)
     assert math.isnan(frames["nebulosa_M51.8.Color.fits"][0].info.mjd_start)

@@ -19,7 +19,7 @@ BOX = (abs(X - 70) < 10.5) & (abs(Y - 40) < 2.5)
 
 def covered(tmp_path, text, encoding="utf-8"):
     (tmp_path / "a.reg").write_text(text, encoding)
-    return ignored_pixels(str(tmp_path / "a.reg"), INFO)
+    return ignored_pixels(str(tmp_path / "a.reg"), INFO)[0]
 
 
 @pytest.mark.parametrize(
@@ -69,9 +69,9 @@ def test_no_region_is_passed_over(tmp_path, text, message):
 def test_a_packed_mask_and_one_for_each_hdu(tmp_path):
     plain = write_image(tmp_path / "a.fits", np.where(CIRCLE, np.nan, BOX * 255.0))
     (tmp_path / "a.fits.gz").write_bytes(gzip.compress(plain.read_bytes()))
-    assert (ignored_pixels(str(tmp_path / "a.fits.gz"), INFO) == CIRCLE | BOX).all()
+    assert (ignored_pixels(str(tmp_path / "a.fits.gz"), INFO)[0] == CIRCLE | BOX).all()
     fits.HDUList([fits.PrimaryHDU(BOX.astype("u1")), fits.ImageHDU(CIRCLE.astype("u1"))]).writeto(tmp_path / "b.fits")
-    assert (ignored_pixels(str(tmp_path / "b.fits"), INFO) == BOX).all()
+    assert (ignored_pixels(str(tmp_path / "b.fits"), INFO)[0] == BOX).all()
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -12,13 +12,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from PIL import Image
 
 from lfda_stream import InputError, Params, open_store, watch_folder
 from lfda_stream.ingest import plan_template
-from lfda_stream.readers.frames import ReadOptions
+from lfda_stream.readers.frame_masks import ReadOptions
 from lfda_stream.results.gather import gather
 from lfda_stream.results.tables import write_trail_table
-from lfda_stream.simulate import Place, Run
+from lfda_stream.simulate import MovingObject, Place, Run, Video
 from lfda_stream.store.history import version_of
 from lfda_stream.store.open_shard import OpenShard
 from lfda_stream.store.result_sets import Results
@@ -281,6 +282,21 @@ def test_damage_to_the_open_shard_is_named(killed, part):
     with watching(night, store) as (trails, _):
         assert trails.get(timeout=PATIENCE_S)["source"] == "a.fits"
     assert len(rows("trails", store, "--complete")) == 2
+
+
+def test_pictures_and_videos_are_taken_until_a_fits_image_shows_that_they_are_previews(places):
+    night, store = places
+    with watching(night, store) as (trails, messages):
+        Video(objects=(MovingObject((200, 180), (140, 120), 0.5, 1.0),), frame_count=40).write(night / "a.mp4")
+        assert trails.get(timeout=PATIENCE_S)["kind"] == "meteor"
+        Image.fromarray(small_sky(1, trail=True).image).save(night / "b.tif")
+        assert trails.get(timeout=PATIENCE_S)["source"] == "b.tif"
+        write_image(night / "c.fits", small_sky(5, trail=True).image)
+        Image.fromarray(small_sky(2).image).save(night / "c.tif")
+        wait_for(lambda: any("--formats tiff" in line for line in messages))
+        trails.get(timeout=PATIENCE_S)
+    assert [row["source"] for row in rows("frames", store)] == ["a.mp4", "b.tif", "c.fits"]
+    lfda("verify", store)
 
 
 def test_links_that_loop_stop_nothing(places):

@@ -8,9 +8,9 @@ from functools import partial
 
 from lfda_stream.core import logins, urls
 from lfda_stream.core.errors import Failure, InputError
+from lfda_stream.core.formats import format_of_name, is_fits_name
 from lfda_stream.core.workers import Progress
 from lfda_stream.instruments.sdss import RERUN, Selection
-from lfda_stream.readers.fits_stream import is_fits_name
 from lfda_stream.readers.remote import fetch, limits
 from lfda_stream.readers.remote.servers import CONNECTIONS, IsFile, NoIndex
 
@@ -22,7 +22,7 @@ _Answer = list[str] | InputError  # the names in a folder, or why there are none
 def is_plainly_a_file(url: str) -> bool:
     """Return whether a public URL is known to be a file without asking its server."""
     name = urls.file_name(url)
-    return "*" not in name and not urls.ends_in_slash(url) and (is_fits_name(name) or urls.has_query(url))
+    return "*" not in name and not urls.ends_in_slash(url) and (bool(format_of_name(name)) or urls.has_query(url))
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ class Walk:
     _asked: int = 0  # the listings that have been asked for
     _waiting: int = 0  # the inputs whose turn has not come
 
-    def files(self, typed: Sequence[str]) -> Iterator[tuple[str, bool]]:
-        """Yield the URL of each file at or below some typed URLs, and whether it is to be read whatever its name."""
+    def files(self, typed: Sequence[str]) -> Iterator[Iterator[tuple[str, bool]]]:
+        """Yield for each typed URL the files at or below it, each with whether it is to be read whatever its name."""
         for start in range(0, len(typed), _BATCH):
             batch = typed[start : start + _BATCH]
             self._waiting = len(typed) - start - len(batch)
             public = [logins.remember(each, as_file=True) for each in batch]
             for each, url, answer in zip(batch, public, self._list(public, given=True), strict=True):
-                yield from self._files_of_input(each, url, answer)
+                yield self._files_of_input(each, url, answer)
         if self._asked > 1:
             self.progress("Listing folders", self._asked, self._asked)
 

@@ -20,6 +20,7 @@ import fsspec.asyn
 
 from lfda_stream.core import logins, urls
 from lfda_stream.core.errors import InputError, printable
+from lfda_stream.core.formats import format_of_content
 from lfda_stream.readers.remote.limits import TIMEOUT_S, Allowance, Pace, check_download
 from lfda_stream.readers.remote.servers import (
     REFUSED,
@@ -36,7 +37,6 @@ from lfda_stream.readers.remote.servers import (
 )
 
 _MAX_INDEX_BYTES = 2**26
-_FILE_STARTS = (b"SIMPLE", b"BZh", b"\x1f\x8b")  # FITS, bz2 and gzip
 _PAGE_START = re.compile(rb"\W*<(!doctype html|html|head|body)", re.IGNORECASE)
 _START_BYTES = 80  # enough of a response to tell a page from a file
 _TRANSIENT_STATUSES = {408, 425, 429, 500, 502, 503, 504}
@@ -172,7 +172,7 @@ def _index_page(request: _Request) -> bytes:
     page = io.BytesIO()
 
     def check_start(start: bytes) -> None:
-        if start.startswith(_FILE_STARTS) or (request.served_name and not _PAGE_START.match(start)):
+        if format_of_content(start) or (request.served_name and not _PAGE_START.match(start)):
             own_name = urls.file_name(request.url.partition("#")[0]) or urls.file_name(request.within[:-1])
             raise IsFile(request.url, request.served_name or own_name)
         if request.has_left:

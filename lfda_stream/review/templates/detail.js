@@ -11,8 +11,10 @@ function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
-function utc(mjd) {
-  return mjd == null ? "" : new Date((mjd - MJD_OF_1970) * 864e5).toISOString().slice(0, 19).replace("T", " ");
+function utc(mjd, decimals = 0) {
+  if (mjd == null) return "";
+  const text = new Date(Math.round((mjd - MJD_OF_1970) * 864e5)).toISOString();
+  return text.slice(0, decimals ? 20 + decimals : 19).replace("T", " ");
 }
 
 function numbersOf(t) {
@@ -42,6 +44,8 @@ function numbersOf(t) {
     "RA, Dec to": pair(t.ra2, t.dec2, 5),
     "UTC from": utc(t.mjd_start),
     "UTC to": utc(t.mjd_end),
+    "UTC at each end": t.mjd1 == null ? "" : `${utc(t.mjd1, 2)} → ${utc(t.mjd2, 2)}`,
+    Speed: unit(t.speed_px_s, 1, "px/s"),
     "Found by": t.found_by,
     Flags: t.flags?.replaceAll("|", ", "),
     HDU: t.hdu || "",
@@ -106,16 +110,17 @@ function showPlate(figure, file, viewBox) {
   return svg;
 }
 
-function showFrame({ frame, shape: [height, width], guide_lines }) {
-  const svg = showPlate("#frame", frame, `-0.5 ${0.5 - height} ${width} ${height}`);
+function showFrame({ frame, shape: [height, width], guide_lines, top_down }) {
+  const svg = showPlate("#frame", frame, `-0.5 -0.5 ${width} ${height}`);
+  const fromTop = (y) => (top_down ? y : height - 1 - y);
   Object.assign(find("#frame .plate").style, { aspectRatio: width / height, maxWidth: `${(44 * width) / height}vh` });
   for (const guide of guide_lines) {
     for (let i = 0; i + 3 < guide.length; i += 2) {
       const [x1, y1, x2, y2] = guide.slice(i);
-      draw(svg, "line", { x1, y1: -y1, x2, y2: -y2 });
+      draw(svg, "line", { x1, y1: fromTop(y1), x2, y2: fromTop(y2) });
     }
   }
-  for (const [x, y] of guide_lines) draw(svg, "circle", { cx: x, cy: -y, r: Math.max(width, height) / 200 });
+  for (const [x, y] of guide_lines) draw(svg, "circle", { cx: x, cy: fromTop(y), r: Math.max(width, height) / 200 });
 }
 
 function showStrip({ strip, extent: [first, last] }, trail) {
