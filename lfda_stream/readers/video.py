@@ -1,6 +1,7 @@
 """Video files (MP4, MOV, AVI and MKV), read as blocks of 256 frames in constant memory."""
 
 import contextlib
+import fcntl
 import math
 import os
 import re
@@ -115,6 +116,8 @@ class _Decoder:
         command = [sys.executable, "-P", "-W", "ignore", video_decoder.__file__]
         self.process = subprocess.Popen(command, stdin=file, stdout=subprocess.PIPE, stderr=self.log, env=settings)
         self.output: IO[bytes] = self.process.stdout  # type: ignore[assignment]
+        with contextlib.suppress(OSError, AttributeError):  # on Linux, a larger pipe saves switching between the two
+            fcntl.fcntl(self.output, fcntl.F_SETPIPE_SZ, 2**20)
 
     def __enter__(self) -> "_Decoder":
         return self

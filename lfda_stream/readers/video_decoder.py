@@ -13,6 +13,7 @@ import sys
 HEADER = struct.Struct("=dddd")  # height and width, px; the stated number of frames; frames a second
 TIME = struct.Struct("=d")  # seconds from the start of the video
 _MAX_MEMORY_BYTES = 4 * 2**30  # FFmpeg decodes a frame to learn its size, before we can refuse it
+_LUMINANCE_FIRST = (b"I420", b"Y42B", b"444P", b"NV12")  # 8-bit pixel formats whose first plane is the luminance
 _RETRIES = 16  # after a frame that fails: if a later one does not, that was not the end
 
 
@@ -34,13 +35,15 @@ def main() -> None:
     height, width, count, rate = map(video.get, facts)
     output.write(HEADER.pack(height, width, count, rate))
     output.flush()
-    colour = None
+    if int(video.get(cv2.CAP_PROP_CODEC_PIXEL_FORMAT)).to_bytes(4, "little", signed=True) in _LUMINANCE_FIRST:
+        video.set(cv2.CAP_PROP_CONVERT_RGB, 0)  # which then gives that plane alone, in a sixth less time
+    pixels = None
     while video.grab():
-        is_decoded, colour = video.retrieve(colour)
-        if not is_decoded or colour.shape[:2] != (height, width):
+        is_decoded, pixels = video.retrieve(pixels)
+        if not is_decoded or pixels.shape[:2] != (height, width):
             sys.exit("a frame is not of the stated size")
         output.write(TIME.pack(video.get(cv2.CAP_PROP_POS_MSEC) / 1000))
-        output.write(cv2.cvtColor(colour, cv2.COLOR_BGR2GRAY).data)
+        output.write((pixels if pixels.ndim == 2 else cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY)).data)
     if any(video.grab() for _ in range(_RETRIES)):
         sys.exit("a frame cannot be decoded")
 
