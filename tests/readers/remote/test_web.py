@@ -3,12 +3,14 @@
 import shutil
 import zipfile
 
+import cv2
 import numpy as np
 import pytest
 
 from lfda_stream import open_store
 from lfda_stream.core import logins
 from lfda_stream.readers.remote import servers
+from lfda_stream.simulate import MovingObject, Video
 from tests.commands import PROGRAM, leftovers, lfda, rows, run, searched, small_sky, tables, write_image
 from tests.servers import serving
 
@@ -230,3 +232,19 @@ def test_a_server_that_is_down_is_named_by_the_program_itself(tmp_path):
     assert f"error: {server.url}/x.fits " in done.stderr
     assert "there is no connection" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["sky.png", "20240301_203000Z.mp4"])
+def test_a_picture_or_a_video_on_a_server_gives_the_row_that_it_gives_on_disk(tmp_path, name):
+    if name.endswith(".png"):
+        pixels = small_sky(0, trail=True).image
+        cv2.imwrite(
+            str(tmp_path / name), (60 + 5 * (pixels - np.median(pixels)) / pixels.std()).clip(0, 255).astype("u1")
+        )
+    else:
+        Video(objects=(MovingObject((200, 180), (140, 120), 1.0, 1.6),), frame_count=64).write(tmp_path / name)
+    [local] = rows("detect", tmp_path / name)
+    with serving(tmp_path) as server:
+        [remote] = rows("detect", server.url + "/")
+    columns = ("x1", "y1", "x2", "y2", "snr", "mjd1")
+    assert [remote[column] for column in columns] == [local[column] for column in columns]
