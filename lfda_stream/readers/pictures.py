@@ -121,6 +121,7 @@ _Decoded = Iterator[tuple[NDArray[Any], dict[str, Any]]]  # each image's stored 
 
 
 def _jpeg(file: io.BufferedReader, path: str | Path) -> _Decoded:
+    """Yield the pixels and the EXIF tags of a JPEG. One that has lost pixels is refused, not filled in."""
     import simplejpeg
     from PIL.JpegImagePlugin import JpegImageFile
 
@@ -138,6 +139,7 @@ def _jpeg(file: io.BufferedReader, path: str | Path) -> _Decoded:
 
 
 def _png(file: io.BufferedReader, path: str | Path) -> _Decoded:
+    """Yield the pixels and the EXIF tags of a PNG, once its checksums are seen to hold."""
     import imagecodecs  # Pillow would cut 16-bit colour to 8 bits
     from PIL.PngImagePlugin import PngImageFile
 
@@ -151,6 +153,7 @@ def _png(file: io.BufferedReader, path: str | Path) -> _Decoded:
 
 
 def _bmp(file: io.BufferedReader, path: str | Path) -> _Decoded:
+    """Yield the pixels of a BMP, which has no tags."""
     from PIL.BmpImagePlugin import BmpImageFile
 
     picture = BmpImageFile(file)
@@ -159,6 +162,7 @@ def _bmp(file: io.BufferedReader, path: str | Path) -> _Decoded:
 
 
 def _tiff(file: io.BufferedReader, path: str | Path) -> _Decoded:
+    """Yield the pixels and the EXIF tags of the pages of a TIFF."""
     import tifffile
     from PIL import Image
 

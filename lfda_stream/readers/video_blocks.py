@@ -48,6 +48,7 @@ def is_dummy_wcs(hdu: Hdu) -> bool:
 
 
 def _rms_layout(file: FitsFile) -> BlockLayout | None:
+    """Return the layout of an RMS file, whose four planes are named extensions, or None if it is not one."""
     by_name = {hdu.name: hdu for hdu in file.hdus if is_image(hdu) and len(hdu.axes) == 2}
     if not by_name.keys() >= set(_RMS_NAMES) or len({by_name[name].axes for name in _RMS_NAMES}) > 1:
         return None
@@ -58,6 +59,7 @@ def _rms_layout(file: FitsFile) -> BlockLayout | None:
 
 
 def _stvid_layout(file: FitsFile) -> BlockLayout | None:
+    """Return the layout of an stvid file, whose four planes are one cube, or None if it is not one."""
     for hdu in file.hdus[:2]:  # fpack moves the cube to the first extension
         frames = hdu.header.integer("NFRAMES") or 0
         is_cube = is_image(hdu) and hdu.axes[2:] == (4,) and Planes(file, hdu, hdu.header).count == 4
