@@ -84,8 +84,8 @@ def find_spots(significance: Image, block: VideoBlock, valid: Flags) -> Spots:
     strongest = np.argsort(-strength, kind="stable")[:_MAX_SPOTS]
     rank = np.lexsort((position[strongest].real, frame[strongest]))
     kept = strongest[rank]
-    columns = (each[kept] for each in (position, frame, radius, strength, np.bincount(labels)))
-    return Spots(*columns, rank, block.frame_times_s, int(valid.sum()))  # type: ignore[call-arg]
+    columns = position[kept], frame[kept], radius[kept], strength[kept], np.bincount(labels)[kept]
+    return Spots(*columns, rank, block.frame_times_s, int(valid.sum()))
 
 
 def bright_streaks(spots: Spots) -> list[Vector]:
@@ -97,8 +97,8 @@ def bright_streaks(spots: Spots) -> list[Vector]:
     chains: list[list[int]] = []
     growing: list[list[int]] = []
     for frame in np.unique(spots.frame[is_bright]):
-        free = np.flatnonzero(is_bright & (spots.frame == frame))
-        free = free[np.argsort(spots.rank[free])].tolist() if len(free) <= _MAX_BRIGHT_SPOTS else []
+        lit = np.flatnonzero(is_bright & (spots.frame == frame))
+        free: list[int] = lit[np.argsort(spots.rank[lit])].tolist() if len(lit) <= _MAX_BRIGHT_SPOTS else []
         growing = [chain for chain in growing if spots.frame[chain[-1]] == frame - 1]
         for spot in free:
             if chain := next((chain for chain in growing if _touches(spots, chain[-1], spot)), None):
