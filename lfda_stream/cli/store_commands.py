@@ -159,9 +159,8 @@ def _search_files(
         with show_progress() as progress:
             shared = {"params": choices["params"], "jobs": choices["jobs"], "progress": progress}
             ingested = ingest_files(inputs, store, **shared, **reading_choices)
-            options.check_outputs(
-                output, store=store, overwrite=choices["overwrite"]
-            )  # only now is it known which files the inputs name
+            # Only now is it known which files the inputs name.
+            options.check_outputs(output, store=store, overwrite=choices["overwrite"])
             searched = detect_store(store, progress=progress, **choices)
         write_trail_table(gather(options.open_results(store, searched.name)), output)
     for line in ingested.remarks():

@@ -8,11 +8,7 @@ import numpy as np
 from lfda_stream.core.arrays import Image, Vector
 
 MAX_BLOCK_FRAMES: Final = 65_535  # a frame's number is kept in 16 bits, and this one means "none"
-LAYERS: Final = {
-    "mean": "float32",
-    "scatter": "float32",
-    "peak_frame": "uint16",
-}  # the planes of a block, and their types
+LAYERS: Final = {"mean": "float32", "scatter": "float32", "peak_frame": "uint16"}  # a block's planes, and their types
 
 
 @dataclass(frozen=True, eq=False)

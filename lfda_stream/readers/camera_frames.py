@@ -56,8 +56,10 @@ def camera_pixels(path: Path, kind: str, info: FrameInfo) -> Iterator[Pixels]:
 
 
 def _describe(path: Path, shape: tuple[int, ...], plane: int) -> FrameInfo:
-    place = {"source": path.name, "path": str(path.absolute())}
-    return FrameInfo(**place, plane=plane, height=shape[0], width=shape[1], top_down=True)  # type: ignore[arg-type]
+    height, width = shape
+    return FrameInfo(
+        source=path.name, path=str(path.absolute()), plane=plane, height=height, width=width, top_down=True
+    )
 
 
 def _timed(info: FrameInfo, start: ClockTime, exposure_s: float, options: ReadOptions) -> FrameInfo:

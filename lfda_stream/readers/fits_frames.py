@@ -108,7 +108,11 @@ def holds_images(path: str | Path) -> bool:
 
 
 def fits_pixels(path: str | Path, info: FrameInfo) -> Iterator[Pixels]:
-    """Yield only the pixels in the place of a frame that was read before: as now, and then as release 1.0 read them."""
+    """Yield the pixels at a stored frame's HDU and plane, or nothing if the file no longer has those.
+
+    An image is yielded a second time as release 1.0 read it, since the ids of that release's frames depend on those
+    pixels. A block of video is yielded once.
+    """
     with FitsFile(path) as file:
         if info.is_block and (layout := block_layout(file)):
             yield Pixels(*layout.read())

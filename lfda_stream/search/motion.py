@@ -118,17 +118,19 @@ def _combined(moving: list[Trail], still: list[Trail]) -> list[Trail]:
 
     A track stands for its object, unless it is only a small part of an accepted trail of the usual search.
     """
+    kept = moving
     for trail in still:
-        tracked = [other for other in moving if not other.rejected_by]
-        if any(_lies_on(trail, other) for other in tracked):
+        accepted = [other for other in kept if not other.rejected_by]
+        if any(_lies_on(trail, other) for other in accepted):
             continue
         if not trail.rejected_by:
-            parts = [other for other in moving if _lies_on(other, trail)]
-            moving = [other for other in moving if other not in parts]
-            if any(_as_track(other).is_same_object(_as_track(trail)) for other in tracked if other not in parts):
+            parts = [other for other in kept if _lies_on(other, trail)]
+            kept = [other for other in kept if other not in parts]
+            # A piece beyond another's end does not lie on it, but has the same place and velocity at a time between.
+            if any(_as_track(other).is_same_object(_as_track(trail)) for other in accepted if other not in parts):
                 continue
-        moving = [*moving, trail]
-    return moving
+        kept = [*kept, trail]
+    return kept
 
 
 def _lies_on(part: Trail, whole: Trail) -> bool:

@@ -37,7 +37,7 @@ def unavailable_originals(store: Store, shard: int, frames: Sequence[StoredFrame
     """Return those of a shard's frames that no FITS file can give again, each with the problem with its file."""
     plan = store.plan(shard)
     records, uses = file_records(plan, store.summary(shard)), Counter(plan.paths)
-    # The fingerprint of a name that was used again vouches only for the last of its frames.
+    # A path that is in the plan twice held a different file each time, so its one fingerprint is not trusted.
     fingerprints = {path: record.fingerprint for path, record in records.items() if uses[path] == 1}
     paths = list({frame.info.path for frame in frames})
     answers = fetch.together(lambda path: originals.is_unchanged(path, fingerprints.get(path, [])), paths)

@@ -104,7 +104,7 @@ def _lost_frames(store: Store, shard: int, present: set[str]) -> dict[str, str]:
     """Return the frames that were searched in a shard and are now in no shard, each with its file's path or ""."""
     if not (lost := searched_frames(store, shard)[1] - present):
         return {}
-    for other in store.shards():
+    for other in store.shards():  # one at a time, so that a survey's ids need not all be in memory
         lost -= readable_ids(store, [other])
     files = {}
     with contextlib.suppress(Damaged):
